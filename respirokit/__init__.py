@@ -14,7 +14,7 @@ _EXPORTS = {
     "Respirograms": {
         "respirometry.analysis": "analyse Analysis",
         "respirometry.respirogram": "Respirogram",
-        "respirometry.measurement": "measured_model",
+        "respirometry.fit.measurement": "measured_model",
         "campaigns.running": "campaign",
         "campaigns.result": "Campaign",
     },
@@ -62,7 +62,7 @@ _EXPORTS = {
     },
     "Model choice": {"structure.verdict": "compare Verdict criteria", "structure.a_priori": "a_priori"},
     "Design": {
-        "respirometry.next_experiment": "next_experiment",
+        "respirometry.design.next_experiment": "next_experiment",
         "oed.designing": "design",
         "oed.result": "Design",
     },

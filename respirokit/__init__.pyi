@@ -3,7 +3,7 @@
 from .respirometry.analysis import analyse as analyse
 from .respirometry.analysis import Analysis as Analysis
 from .respirometry.respirogram import Respirogram as Respirogram
-from .respirometry.measurement import measured_model as measured_model
+from .respirometry.fit.measurement import measured_model as measured_model
 from .campaigns.running import campaign as campaign
 from .campaigns.result import Campaign as Campaign
 from .data.reader import read as read
@@ -48,7 +48,7 @@ from .structure.verdict import compare as compare
 from .structure.verdict import Verdict as Verdict
 from .structure.verdict import criteria as criteria
 from .structure.a_priori import a_priori as a_priori
-from .respirometry.next_experiment import next_experiment as next_experiment
+from .respirometry.design.next_experiment import next_experiment as next_experiment
 from .oed.designing import design as design
 from .oed.result import Design as Design
 from .observers.observing import observe as observe

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 from typing import Any
 
 from respirokit.app.fields import written
-from respirokit.respirometry.candidates import BOOK_MODELS
+from respirokit.respirometry.fit.candidates import BOOK_MODELS
 
 
 def stem(name: str) -> str:

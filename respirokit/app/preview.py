@@ -20,8 +20,8 @@ from respirokit.data.timeline import TimeOptions
 from respirokit.errors import InputError
 from respirokit.identify.noise import usual_step
 from respirokit.respirometry.analysis import within
-from respirokit.respirometry.pulses import find_onsets
-from respirokit.respirometry.trace import prepare
+from respirokit.respirometry.curves.pulses import find_onsets
+from respirokit.respirometry.read.trace import prepare
 from respirokit.results import Grid
 
 _ROWS_SHOWN, _COLUMNS_SHOWN, _LONGEST_CELL = 4, 30, 40

@@ -17,7 +17,7 @@ from respirokit.app.wording import named_in
 from respirokit.app.work import Analysed, Designed, OwnModel, Request, Source
 from respirokit.datasets.simulated import DEMO_FILE, demo
 from respirokit.errors import InputError
-from respirokit.respirometry.candidates import BOOK_MODELS
+from respirokit.respirometry.fit.candidates import BOOK_MODELS
 
 MAX_UPLOAD_BYTES = 50_000_000
 SIZE_LIMIT = f"{MAX_UPLOAD_BYTES // 10**6} MB"

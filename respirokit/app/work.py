@@ -19,8 +19,8 @@ from respirokit.oed import Design
 from respirokit.oed.views import compared_curves
 from respirokit.report.export import to_csv
 from respirokit.respirometry.analysis import Analysis, analyse
-from respirokit.respirometry.measurement import uptake_output
-from respirokit.respirometry.next_experiment import next_experiment
+from respirokit.respirometry.design.next_experiment import next_experiment
+from respirokit.respirometry.fit.measurement import uptake_output
 from respirokit.respirometry.stored import load
 from respirokit.results import Array, Grid, Result
 

@@ -19,13 +19,13 @@ from respirokit.identify.noise_families import check_name
 from respirokit.identify.problem import NoiseChoice
 from respirokit.model.model import Model
 from respirokit.parallel import spread
-from respirokit.respirometry.biology import SUBSTRATES
-from respirokit.respirometry.candidates import BOOK_MODELS, load_candidates
-from respirokit.respirometry.judging import fit_pulse
-from respirokit.respirometry.pulse_setup import PulseSetup, Settings
-from respirokit.respirometry.pulses import find_onsets, given_onsets, windows
+from respirokit.respirometry.answer.biology import SUBSTRATES
+from respirokit.respirometry.choose.judging import fit_pulse
+from respirokit.respirometry.curves.pulses import find_onsets, given_onsets, windows
+from respirokit.respirometry.fit.candidates import BOOK_MODELS, load_candidates
+from respirokit.respirometry.fit.setup import PulseSetup, Settings
+from respirokit.respirometry.read.trace import prepare
 from respirokit.respirometry.respirogram import Respirogram
-from respirokit.respirometry.trace import prepare
 from respirokit.results import Grid, Result
 
 
@@ -93,7 +93,7 @@ class Analysis(Result):
     def _recommendations(self) -> list[tuple[str, Result]]:
         """For each record, the next experiment after its largest pulse."""
         from respirokit.identify.refusal import Refusal
-        from respirokit.respirometry.next_experiment import next_experiment
+        from respirokit.respirometry.design.next_experiment import next_experiment
 
         found: list[tuple[str, Result]] = []
         for file in dict.fromkeys(r.file for r in self.respirograms):

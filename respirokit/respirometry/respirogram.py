@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from respirokit.identify.fit import Fit
-from respirokit.respirometry.features import uptake_from_do
-from respirokit.respirometry.trace import Mask
+from respirokit.respirometry.curves.features import uptake_from_do
+from respirokit.respirometry.read.trace import Mask
 from respirokit.results import Array, Grid, Result, show
 from respirokit.structure.verdict import Verdict, criteria
 

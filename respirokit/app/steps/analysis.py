@@ -27,7 +27,7 @@ from respirokit.app.widgets import (
 from respirokit.app.wording import explained
 from respirokit.errors import RespirokitError
 from respirokit.identify.fit import Fit
-from respirokit.respirometry.candidates import BOOK_MODELS
+from respirokit.respirometry.fit.candidates import BOOK_MODELS
 from respirokit.respirometry.respirogram import Respirogram
 from respirokit.results import Grid
 

@@ -101,7 +101,7 @@ def analyse(
 
     Given a folder or a sample sheet, run a campaign: one table, trend plots and a report per record.
     """
-    from respirokit.respirometry.candidates import BOOK_MODELS
+    from respirokit.respirometry.fit.candidates import BOOK_MODELS
 
     keywords: dict[str, Any] = options.reading_keywords(locals())
     keywords |= {

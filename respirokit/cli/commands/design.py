@@ -111,7 +111,7 @@ def design(
             if after is None:
                 refuse(of_fit, "needs an earlier result. Add --after RESULT")
                 return design(file, seed=seed, **keys)
-        from respirokit.respirometry.next_experiment import design_after, next_experiment
+        from respirokit.respirometry.design.next_experiment import design_after, next_experiment
         from respirokit.respirometry.stored import load
 
         result = load(after or file)

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from respirokit.respirometry.measurement import drift_effect
+from respirokit.respirometry.fit.measurement import drift_effect
 from respirokit.respirometry.respirogram import Respirogram
 from respirokit.results import show
 

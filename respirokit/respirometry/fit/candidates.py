@@ -11,8 +11,8 @@ from respirokit.errors import InputError
 from respirokit.files import PathLike
 from respirokit.model.expressions import names_in, parse
 from respirokit.model.model import Model, library_names, load_model
-from respirokit.respirometry.features import Features
-from respirokit.respirometry.measurement import uptake_output
+from respirokit.respirometry.curves.features import Features
+from respirokit.respirometry.fit.measurement import uptake_output
 
 Values = dict[str, float]
 

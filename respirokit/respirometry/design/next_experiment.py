@@ -21,8 +21,8 @@ from respirokit.oed.format import FOR_MODELS, DesignFile
 from respirokit.oed.measuring import require_time_course
 from respirokit.oed.refusals import Indistinguishable, Unidentified
 from respirokit.oed.resolving import earlier_or_model
-from respirokit.respirometry.candidates import NESTED
-from respirokit.respirometry.next_limits import PLACE, Allowance, setup_after, with_a_sample
+from respirokit.respirometry.design.limits import PLACE, Allowance, setup_after, with_a_sample
+from respirokit.respirometry.fit.candidates import NESTED
 from respirokit.respirometry.respirogram import Respirogram
 from respirokit.results import show
 from respirokit.schema import validate

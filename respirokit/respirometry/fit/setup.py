@@ -11,12 +11,12 @@ from respirokit.data.experiment import Dose, Experiment
 from respirokit.data.units import time_factor
 from respirokit.identify.noise import usual_step
 from respirokit.identify.problem import NoiseChoice, Problem
-from respirokit.respirometry import candidates as library
-from respirokit.respirometry.candidates import Candidate
-from respirokit.respirometry.features import outline
-from respirokit.respirometry.measurement import DOSE, TERMS, measured_model
-from respirokit.respirometry.pulses import Window
-from respirokit.respirometry.trace import Mask, Trace, binned
+from respirokit.respirometry.curves.features import outline
+from respirokit.respirometry.curves.pulses import Window
+from respirokit.respirometry.fit import candidates as library
+from respirokit.respirometry.fit.candidates import Candidate
+from respirokit.respirometry.fit.measurement import DOSE, TERMS, measured_model
+from respirokit.respirometry.read.trace import Mask, Trace, binned
 from respirokit.results import Array
 
 _COARSE_POINTS = 500

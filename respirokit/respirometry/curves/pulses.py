@@ -8,7 +8,7 @@ import numpy as np
 
 from respirokit.errors import InputError
 from respirokit.identify.noise import usual_step
-from respirokit.respirometry.trace import FEWEST_SAMPLES, Trace, binned, white_noise
+from respirokit.respirometry.read.trace import FEWEST_SAMPLES, Trace, binned, white_noise
 from respirokit.results import Array, show
 
 _MOST_POINTS = 4000

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from respirokit.respirometry.trace import binned
+from respirokit.respirometry.read.trace import binned
 from respirokit.results import Array
 
 _MOST_POINTS = 400

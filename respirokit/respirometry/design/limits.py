@@ -17,7 +17,7 @@ from respirokit.identify.fit import Fit
 from respirokit.identify.noise import usual_step
 from respirokit.model.equations import AMOUNT
 from respirokit.model.model import Model
-from respirokit.respirometry.measurement import DOSE, UPTAKE
+from respirokit.respirometry.fit.measurement import DOSE, UPTAKE
 from respirokit.simulate.simulator import simulate
 
 PLACE = "the next experiment"

@@ -8,12 +8,12 @@ from dataclasses import replace
 from respirokit.identify.fit import Fit
 from respirokit.identify.fitting import solve
 from respirokit.parallel.task import one_blas_thread
-from respirokit.respirometry.biology import derived_quantities
-from respirokit.respirometry.candidates import NESTED, Candidate, relabelled
-from respirokit.respirometry.cautions import cautions
-from respirokit.respirometry.pulse_setup import PulseSetup, clipped
+from respirokit.respirometry.answer.biology import derived_quantities
+from respirokit.respirometry.choose.cautions import cautions
+from respirokit.respirometry.fit.candidates import NESTED, Candidate, relabelled
+from respirokit.respirometry.fit.setup import PulseSetup, clipped
+from respirokit.respirometry.fit.terms import starting_values
 from respirokit.respirometry.respirogram import Respirogram
-from respirokit.respirometry.terms import starting_values
 from respirokit.structure.adequacy import misfit
 from respirokit.structure.verdict import compare, plain_residuals
 

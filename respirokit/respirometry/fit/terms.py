@@ -7,11 +7,11 @@ import numpy as np
 
 from respirokit.identify.noise_fit import estimate_noise
 from respirokit.identify.objective import Weighting
-from respirokit.respirometry.candidates import Candidate, Values
-from respirokit.respirometry.coarse import Coarse, coarse_fit, fit_all
-from respirokit.respirometry.measurement import drift_effect
-from respirokit.respirometry.pulse_setup import PulseSetup
-from respirokit.respirometry.trace import SPIKE_SIZE, white_noise
+from respirokit.respirometry.fit.candidates import Candidate, Values
+from respirokit.respirometry.fit.coarse import Coarse, coarse_fit, fit_all
+from respirokit.respirometry.fit.measurement import drift_effect
+from respirokit.respirometry.fit.setup import PulseSetup
+from respirokit.respirometry.read.trace import SPIKE_SIZE, white_noise
 from respirokit.results import Array
 
 # A term joins the measurement only if it lowers -2 log L by this much more than BIC asks.

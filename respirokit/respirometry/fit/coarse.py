@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from respirokit.errors import InputError, SimulationError
 from respirokit.identify.minimise import Optimum, descend, search
 from respirokit.identify.objective import Objective, Weighting
-from respirokit.respirometry import candidates as library
-from respirokit.respirometry.candidates import Candidate, Values
-from respirokit.respirometry.features import outline
-from respirokit.respirometry.pulse_setup import PulseSetup, clipped
+from respirokit.respirometry.curves.features import outline
+from respirokit.respirometry.fit import candidates as library
+from respirokit.respirometry.fit.candidates import Candidate, Values
+from respirokit.respirometry.fit.setup import PulseSetup, clipped
 from respirokit.results import Array
 
 _COARSE_TOLERANCE = 1e-5

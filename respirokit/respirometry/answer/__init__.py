@@ -1,0 +1,1 @@
+"""The answers of a test, their plausibility, and replicates."""

@@ -1,0 +1,1 @@
+"""The verdict among the candidates, and the cautions that go with it."""

@@ -1,0 +1,1 @@
+"""What can be read off a record without a model: doses, cycles, phases and a rough rate."""

@@ -1,0 +1,1 @@
+"""Each candidate model, fitted as the instrument sees it."""

@@ -1,0 +1,1 @@
+"""Files to traces: units, spikes, vessels and blanks."""

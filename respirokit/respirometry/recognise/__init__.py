@@ -1,0 +1,1 @@
+"""Which instrument and which test a record comes from, or what else it is."""
