@@ -7,19 +7,22 @@ After a change, run scripts/write_api.py, which writes their stub and their refe
 from importlib import import_module
 from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Topic -> module -> names.
 _EXPORTS = {
     "Respirograms": {
-        "respirometry.analysis": "analyse Analysis",
+        "respirometry.analysis": "analyse",
+        "respirometry.result": "Analysis",
         "respirometry.respirogram": "Respirogram",
+        "respirometry.quantities": "Answer",
         "respirometry.fit.measurement": "measured_model",
         "campaigns.running": "campaign",
         "campaigns.result": "Campaign",
     },
     "Data": {
         "data.reader": "read",
+        "data.vessels": "read_vessels",
         "data.record": "Record",
         "data.experiment": "Experiment Series Dose Input",
         "simulate.inputs": "read_inputs",

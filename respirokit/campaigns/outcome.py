@@ -13,7 +13,7 @@ from typing import Any
 from respirokit.campaigns.folder import record_folder
 from respirokit.campaigns.inventory import Entry
 from respirokit.data.units import SECONDS
-from respirokit.model.time_unit import _retimed
+from respirokit.model.time_unit import retimed
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Outcome:
         return pulses
 
     def _quantity(self, shown: Mapping[str, Any], time_unit: str) -> Quantity:
-        power, unit = _retimed(shown["unit"], self.time_unit, time_unit)
+        power, unit = retimed(shown["unit"], self.time_unit, time_unit)
         factor = (SECONDS[self.time_unit] / SECONDS[time_unit]) ** power
         ends = zip((shown["value"], *shown["interval"]), (math.nan, -math.inf, math.inf), strict=True)
         value, low, high = (factor * (absent if number is None else number) for number, absent in ends)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
-from respirokit.campaigns.cells import Cells, Numbers, read_cells, read_dates
+from respirokit.data.cells import Cells, Numbers, read_cells, read_dates
 from respirokit.data.log import Log, quote
 from respirokit.data.numbers import bare, is_missing
 from respirokit.files import PathLike

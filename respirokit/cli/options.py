@@ -57,6 +57,20 @@ def numbers(items: list[str] | None, option: str) -> list[float]:
     return [number(text, option) for text in texts]
 
 
+def quantity(text: str) -> float | str:
+    """A plain number as a number. Anything else, such as one with a unit, is for the library to read."""
+    try:
+        return float(text) if math.isfinite(float(text)) else text
+    except ValueError:
+        return text
+
+
+def quantities(items: list[str] | None) -> list[float | str]:
+    """As `numbers`, where each may be followed by its unit."""
+    texts = [text for item in items or [] for text in re.split(r"[\s,;]+(?=[-+.]?\d)", item.strip(" ,;"))]
+    return [quantity(text) for text in texts if text]
+
+
 def reading_keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a command's arguments that are for the table reader."""
     keys = "time signal time_unit unit kind date_order clock decimal encoding sheet skip"
@@ -95,12 +109,6 @@ Doses = Annotated[
 def doses(items: list[str] | None) -> "list[Dose]":
     """Amounts and times are numbers, or expressions in the parameters."""
     from respirokit.data.experiment import Dose
-
-    def quantity(text: str) -> float | str:
-        try:
-            return float(text)
-        except ValueError:
-            return text
 
     found = []
     for item in items or []:

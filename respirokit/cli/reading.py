@@ -21,7 +21,7 @@ TimeUnit = Annotated[
 Unit = Annotated[
     str | None, _option("--unit", "U", "The signal's unit if the file has none, such as mg/L/h.")
 ]
-Kind = Annotated[str | None, _option("--kind", "KIND", "What the signal is: do, our or our-ex.")]
+Kind = Annotated[str | None, _option("--kind", "KIND", "What the signal is: do, our, our-ex or cumulative.")]
 DateOrder = Annotated[
     str | None, _option("--date-order", "ORDER", "dmy, mdy or ymd, for dates like 01/02/24.")
 ]

@@ -2,12 +2,15 @@
 
 import re
 from collections import Counter
+from collections.abc import Sequence
 
 from respirokit.data.column import Column, listed
 from respirokit.data.log import Log
 from respirokit.data.splitting import NUMBER, STAMP
 from respirokit.data.table import Table
 from respirokit.data.timeline import Timeline, TimeOptions, find_timeline, read_timeline
+from respirokit.data.units import hectopascals
+from respirokit.errors import InputError
 
 
 def column_names(table: Table, wanted: set[str], log: Log) -> dict[Column, str]:
@@ -72,13 +75,23 @@ def choose_time(
     return read_timeline(table, numeric[0], options, log, is_time)
 
 
-def choose_signal(table: Table, timeline: Timeline, kind: str | None, log: Log) -> Column:
-    others = [c for c in table.columns if c not in timeline.columns and not c.heading.names_time]
+class SeveralSignals(InputError):
+    """The file leaves open which of its `columns` (by number) is the signal."""
+
+    columns: tuple[int, ...] = ()
+
+
+def signal_candidates(table: Table, taken: Sequence[Column], kind: str | None) -> list[Column]:
+    """The columns that may be the signal, of those not `taken` for time or labels."""
+    others = [c for c in table.columns if c not in taken and not c.heading.names_time]
     numeric = [c for c in others if c.type == NUMBER and not (c.heading.time_unit and len(c.name) > 1)]
     # A column named DO that holds only error text is a failed probe, not a reason to take another column.
     oxygen = [column for column in others if column.heading.kind]
     plausible = [column for column in oxygen if column.type == NUMBER] or oxygen
+    plausible = plausible or [column for column in numeric if column.heading.is_total]
     plausible = plausible or [column for column in numeric if not column.heading.is_auxiliary]
+    # A manometric respirometer logs nothing but its pressure.
+    plausible = plausible or [column for column in numeric if hectopascals(column.unit)]
     plausible = plausible or (numeric if len(numeric) > 1 or not table.has_header else [])
     if kind:
         for fits in (
@@ -87,10 +100,18 @@ def choose_signal(table: Table, timeline: Timeline, kind: str | None, log: Log) 
             lambda column: not column.heading.is_derived,
         ):
             plausible = [column for column in plausible if fits(column)] or plausible
+    return plausible
+
+
+def choose_signal(table: Table, taken: Sequence[Column], kind: str | None, log: Log) -> Column:
+    plausible = signal_candidates(table, taken, kind)
     if len(plausible) > 1:
-        raise log.error(
-            f"the signal could be {listed(plausible)}. Choose one with --signal, by name or number."
+        error = SeveralSignals(
+            f"{log.source}: the signal could be {listed(plausible)}. "
+            "Choose one with --signal, by name or number."
         )
+        error.columns = tuple(column.number for column in plausible)
+        raise error
     if not plausible:
         raise log.error(f"no column looks like a signal. Choose one with --signal: {listed(table.columns)}.")
     reason = f"the one that fits --kind {kind}" if kind else "the only likely one"

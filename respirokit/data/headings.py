@@ -22,6 +22,10 @@ _OXYGEN = re.compile(
 _UPTAKE = re.compile(
     r"\b(?:s?our(?:ex\w*|end\w*|tot\w*)?|r ?o2?|respiration|(?:oxygen|o2) (?:uptake|consum\w+))\b"
 )
+_TOTAL = re.compile(
+    r"\b(?:cum\w*|accumul\w*|consum\w+|used|uptake|demand|c?bod|bsb|dbo|bzv|\w*verbrauch|\w*zehrung"
+    r"|methane?|ch 4|(?:bio)?gas)\b"
+)
 _EXOGENOUS = re.compile(r"\b(?:our|r ?o2?)?ex(?:o|og|ogenous)?\b")
 _NOT_OXYGEN = re.compile(r"\b(?:slope|phase|temp\w*|set ?point|sp|status|flag|error|sd|std|(?:our)?end\w*)\b")
 _AUXILIARY = re.compile(
@@ -71,10 +75,12 @@ class Heading:
 
     @property
     def kind(self) -> str | None:
-        """ "do", "our" or "our-ex" where the name and the unit leave no doubt."""
+        """What of oxygen the column holds, where the name and the unit leave no doubt."""
         words, rate = self.words, units.is_rate(self.unit)
         if _NOT_OXYGEN.search(words) or re.fullmatch(r"(?i)m?v|volts?|[mnµu]a|°c?", self.unit):
             return None
+        if self.is_total and (_UPTAKE.search(words) or _OXYGEN.search(words)):
+            return "cumulative"
         if _UPTAKE.search(words) or (rate and re.search(r"\b(?:rate|uptake|exogenous)\b", words)):
             exogenous = _EXOGENOUS.search(words) or _EXOGENOUS.fullmatch(self.unit.casefold())
             return "our-ex" if exogenous else "our"
@@ -83,10 +89,21 @@ class Heading:
         return None
 
     @property
+    def is_total(self) -> bool:
+        """Whether this is named as an amount so far, such as BOD or methane, and its unit is no rate."""
+        per_time = units.is_rate(self.unit) or any(map(units.time_spelling, re.split(r"\W+", self.unit)))
+        unclear = not self.unit and _UPTAKE.search(self.words) and "cum" not in self.words
+        return bool(_TOTAL.search(self.words)) and not (per_time or unclear or "rate" in self.words)
+
+    @property
+    def names_oxygen(self) -> bool:
+        return bool(self.kind or re.search(r"\b(?:c?bod|bsb|dbo|bzv)\b", self.words))
+
+    @property
     def stays_small(self) -> bool:
         """Whether the quantity cannot reach a thousand, so that 8,432 has to be a decimal number."""
         small = ("mg/L", "g/m3", units.AIR_SATURATION, "mg/L/s", "mg/L/min", "mg/L/h")
-        return self.kind is not None and self.unit in small
+        return self.kind not in (None, "cumulative") and self.unit in small
 
     @property
     def is_auxiliary(self) -> bool:

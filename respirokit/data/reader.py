@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,12 @@ from respirokit.data.numbers import error_codes, is_missing
 from respirokit.data.record import KINDS, Record
 from respirokit.data.saturation import saturation_concentration
 from respirokit.data.splitting import NUMBER
+from respirokit.data.switches import switch_columns
 from respirokit.data.table import Table, read_table
 from respirokit.data.timeline import Timeline, TimeOptions, chronological
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
-from respirokit.results import Array, Grid, Result
+from respirokit.results import Array, Grid, Mask, Result
 
 # Water under pure oxygen holds about 45 mg/L.
 _HIGHEST_DO = 50.0
@@ -84,7 +85,7 @@ def read(
     time_unit: s, min, h or d. The unit of a time column of plain numbers, which are kept as they are.
         Dates, clock times and Unix time become time since the first row in this unit, by default s.
     unit: the signal's unit, if the file gives none.
-    kind: "do", "our" or "our-ex", to single out the signal among several.
+    kind: "do", "our", "our-ex" or "cumulative", to single out the signal among several.
     temperature, salinity, pressure: °C, g/kg and hPa, each a number or a column's name.
         With a temperature, % air saturation is converted to mg/L.
     date_order: "dmy", "mdy" or "ymd".
@@ -92,57 +93,91 @@ def read(
     decimal: "." or ",", for numbers such as 1,234.
     encoding, sheet, skip: the text's encoding; the sheet's name or number; lines to ignore at the top.
     """
-    log = Log(os.fspath(path))
-    if kind is not None and kind not in KINDS:
-        raise unknown_name("kind", kind, KINDS)
-    options = TimeOptions(time_unit, date_order, clock)
-    table = read_table(path, log, sheet=sheet, encoding=encoding, decimal=decimal, skip=skip)
-    column = None if signal is None else table.find(signal, "--signal", log)
-    timeline = choose_time(table, time, time_candidates(table, column), options, True, log)
-    if column in timeline.columns:
-        raise log.error(
-            f"{timeline.columns[0].label} cannot be both time and signal. Change --time or --signal."
-        )
-    column = column or choose_signal(table, timeline, kind, log)
-    if timeline.unit is None:
-        raise log.error(
-            f"the file does not give the unit of time in {timeline.columns[0].label}, which runs from "
-            f"{np.nanmin(timeline.values):g} to {np.nanmax(timeline.values):g}. "
-            "State it with --time-unit: s, min, h or d."
-        )
-    values = _measurements(table, column, timeline, log)
-    _report_timeless(table, timeline, [values], log)
-    table.report_cut([column, *timeline.columns], log)
-    rows = _complete_rows(table, column, timeline, values, log)
-    rows = rows[chronological(timeline.values[rows], table.lines[rows], timeline.unit, log)]
-    values = values[rows]
-    if values.min() == values.max():
-        log.warnings.append(
-            f"The signal is flat: every value is {values[0]:g}. Check the probe and --signal."
+    options = {key: value for key, value in locals().items() if key not in ("path", "signal")}
+    file = SignalFile(path, **options)
+    column = None if signal is None else file.table.find(signal, "--signal", file.log)
+    timeline = file.timeline(column, file.log)
+    column = column or choose_signal(file.table, timeline.columns, kind, file.log)
+    return file.record(column, timeline, file.log)
+
+
+class SignalFile:
+    """A file's table with the options of `read`, from which one or more records are taken."""
+
+    def __init__(self, path: PathLike, **options: Any) -> None:
+        self.options = options = READING_DEFAULTS | options
+        self.log = Log(os.fspath(path))
+        if options["kind"] is not None and options["kind"] not in KINDS:
+            raise unknown_name("kind", options["kind"], KINDS)
+        self._clock = TimeOptions(options["time_unit"], options["date_order"], options["clock"])
+        layout = {key: options[key] for key in ("sheet", "encoding", "decimal", "skip")}
+        self.table = read_table(path, self.log, **layout)
+
+    def timeline(self, signal: Column | None, log: Log) -> Timeline:
+        among = time_candidates(self.table, signal)
+        timeline = choose_time(self.table, self.options["time"], among, self._clock, True, log)
+        if signal in timeline.columns:
+            raise log.error(
+                f"{timeline.columns[0].label} cannot be both time and signal. Change --time or --signal."
+            )
+        return timeline
+
+    def record(self, column: Column, timeline: Timeline, log: Log, among: Mask | None = None) -> Record:
+        """One column, in all rows or `among` some."""
+        table, kind = self.table, self.options["kind"]
+        if timeline.unit is None:
+            raise log.error(
+                f"the file does not give the unit of time in {timeline.columns[0].label}, which runs from "
+                f"{np.nanmin(timeline.values):g} to {np.nanmax(timeline.values):g}. "
+                "State it with --time-unit: s, min, h or d."
+            )
+        own = timeline if among is None else replace(timeline, values=np.where(among, timeline.values, np.nan))
+        values = _measurements(table, column, own, log)
+        _report_timeless(table, timeline, [values], log)
+        table.report_cut([column, *timeline.columns], log)
+        rows = _complete_rows(table, column, own, values, log)
+        rows = rows[chronological(timeline.values[rows], table.lines[rows], timeline.unit, log)]
+        time, values = timeline.values[rows], values[rows]
+        if values.min() == values.max():
+            log.warnings.append(
+                f"The signal is flat: every value is {values[0]:g}. Check the probe and --signal."
+            )
+        unit = _signal_unit(column, values, self.options["unit"], kind, log)
+        heading = Heading(column.heading.text, column.heading.name, unit)
+        kind = heading.kind or kind or ("cumulative" if heading.is_total else None)
+        values, unit = self._without_saturation(values, unit, kind, rows, log)
+        switches = switch_columns(table, [column, *timeline.columns], rows, time) if kind == "do" else {}
+        notes, warnings = tuple(log.notes), tuple(log.warnings)
+        return Record(
+            time, values, timeline.unit, unit, column.name, log.source, kind, notes, warnings, "", switches
         )
 
-    unit = _signal_unit(column, values, unit, kind, log)
-    kind = Heading(column.heading.text, column.heading.name, unit).kind or kind
-    if unit == units.AIR_SATURATION and values.max() <= 2:
-        log.warnings.append(
-            "The air saturation stays below 2%. If these are fractions, multiply them by 100."
-        )
-    if unit == units.AIR_SATURATION and temperature is not None:
-        values = values / 100 * saturation_concentration(table, rows, temperature, salinity, pressure, log)
-        unit = "mg/L"
-    elif unit == units.AIR_SATURATION:
-        log.notes.append("The signal is kept as % air saturation; --temperature converts it to mg/L.")
-    elif kind == "do" and unit in ("", "mg/L") and np.median(values) > _HIGHEST_DO:
-        log.warnings.append(
-            f"Dissolved oxygen around {np.median(values):.0f} is too high for mg/L. "
-            "If it is % air saturation, use --unit %sat with --temperature."
-        )
-    elif temperature is not None and not unit:
-        log.warnings.append("--temperature was not used. If the signal is % air saturation, add --unit %sat.")
-    notes, warnings = tuple(log.notes), tuple(log.warnings)
-    return Record(
-        timeline.values[rows], values, timeline.unit, unit, column.name, log.source, kind, notes, warnings
-    )
+    def _without_saturation(
+        self, values: Array, unit: str, kind: str | None, rows: np.ndarray, log: Log
+    ) -> tuple[Array, str]:
+        temperature, salinity, pressure = (self.options[k] for k in ("temperature", "salinity", "pressure"))
+        if unit == units.AIR_SATURATION and values.max() <= 2:
+            log.warnings.append(
+                "The air saturation stays below 2%. If these are fractions, multiply them by 100."
+            )
+        if unit == units.AIR_SATURATION and temperature is not None:
+            saturated = saturation_concentration(self.table, rows, temperature, salinity, pressure, log)
+            return values / 100 * saturated, "mg/L"
+        if unit == units.AIR_SATURATION:
+            log.notes.append("The signal is kept as % air saturation; --temperature converts it to mg/L.")
+        elif kind == "do" and unit in ("", "mg/L") and np.median(values) > _HIGHEST_DO:
+            log.warnings.append(
+                f"Dissolved oxygen around {np.median(values):.0f} is too high for mg/L. "
+                "If it is % air saturation, use --unit %sat with --temperature."
+            )
+        elif temperature is not None and not unit:
+            log.warnings.append(
+                "--temperature was not used. If the signal is % air saturation, add --unit %sat."
+            )
+        return values, unit
+
+
+READING_DEFAULTS: dict[str, Any] = dict(read.__kwdefaults__ or {})
 
 
 def read_columns(
@@ -218,7 +253,8 @@ def _measurements(table: Table, column: Column, timeline: Timeline, log: Log) ->
         examples = ", ".join(list(dict.fromkeys(quote(cells[row]) for row in worded[:100]))[:3])
         where = log.lines(table.lines[worded].tolist())
         log.warnings.append(f"In {column.label}, {examples} was taken as missing ({where}).")
-    coded = np.flatnonzero(error_codes(np.where(timed, values, np.nan), column.heading.kind is not None))
+    is_oxygen = column.heading.kind not in (None, "cumulative")
+    coded = np.flatnonzero(error_codes(np.where(timed, values, np.nan), is_oxygen))
     if coded.size:
         examples = ", ".join(f"{code:g}" for code in np.unique(values[coded])[:3])
         where = log.lines(table.lines[coded].tolist())

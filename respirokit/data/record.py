@@ -1,16 +1,22 @@
 """One measured signal against time."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from respirokit.data import units
+from respirokit.data.experiment import Input
 from respirokit.errors import InputError, unknown_name
 from respirokit.results import Array, Grid, Result, show
 
-KINDS = {"do": "dissolved oxygen", "our": "oxygen uptake rate", "our-ex": "exogenous oxygen uptake rate"}
+KINDS = {
+    "do": "dissolved oxygen",
+    "our": "oxygen uptake rate",
+    "our-ex": "exogenous oxygen uptake rate",
+    "cumulative": "a running total of oxygen used or gas made",
+}
 _ROWS_SHOWN = 3
 
 
@@ -19,7 +25,9 @@ class Record(Result):
     """A signal against time, from `read` or from your own lists, arrays or pandas Series.
 
     Rows with a missing time or value are dropped and counted in a warning. Time must not run backwards.
-    `kind` is "do", "our", "our-ex" or None; `notes` say how the file was understood.
+    `kind` is "do", "our", "our-ex", "cumulative" or None; `notes` say how the file was understood.
+    `vessel` tells apart the records of one file. `switches` are the file's on/off columns, as steps of
+    0 and 1; one of them may be the aerator's.
     """
 
     time: Array
@@ -31,6 +39,8 @@ class Record(Result):
     kind: str | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    vessel: str = ""
+    switches: Mapping[str, Input] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         place = self.source or "Record"
@@ -56,12 +66,12 @@ class Record(Result):
             )
         time.flags.writeable = values.flags.writeable = False
         checked = {"time": time, "values": values, "time_unit": time_unit, "warnings": warnings}
-        for field, value in {
+        for name, value in {
             **checked,
             "unit": units.canonical(self.unit),
             "notes": tuple(self.notes),
         }.items():
-            object.__setattr__(self, field, value)
+            object.__setattr__(self, name, value)
 
     def summary(self) -> list[str | Grid]:
         what = (self.name or "the signal") + (f" ({KINDS[self.kind]})" if self.kind else "")

@@ -9,14 +9,11 @@ from respirokit.data.log import Log
 from respirokit.data.numbers import error_codes, is_number
 from respirokit.data.solubility import STANDARD_PRESSURE, oxygen_solubility
 from respirokit.data.table import Table
+from respirokit.data.units import hectopascals
 from respirokit.results import Array
 
 Condition = float | str | None
 
-_HECTOPASCALS = {
-    **{"hpa": 1.0, "mbar": 1.0, "pa": 0.01, "kpa": 10.0, "bar": 1e3},
-    **{"atm": STANDARD_PRESSURE, "mmhg": 1.333224, "torr": 1.333224, "inhg": 33.86389, "psi": 68.94757},
-}
 
 
 class _Quantity(NamedTuple):
@@ -87,9 +84,9 @@ def _condition(
 
 
 def _converted(values: Array, unit: str, quantity: _Quantity) -> Array:
-    unit = re.sub(r"deg(?:rees?)?|[^a-z]", "", unit.casefold())
     if quantity is _PRESSURE:
-        return values * _HECTOPASCALS.get(unit, 1.0)
+        return values * (hectopascals(unit) or 1.0)
+    unit = re.sub(r"deg(?:rees?)?|[^a-z]", "", unit.casefold())
     if quantity is _TEMPERATURE and unit in ("f", "fahrenheit"):
         return (values - 32) / 1.8
     if quantity is _TEMPERATURE and unit in ("k", "kelvin"):

@@ -25,6 +25,10 @@ _MILLIGRAMS = {
     **{f"{prefix}mol": _MG_PER_MMOL * 1e3**power for power, prefix in enumerate(("n", "µ", "m", ""), -2)},
 }
 _LITRES = {"mL": 1e-3, "cm3": 1e-3, "L": 1.0, "dm3": 1.0, "m3": 1e3}
+_HECTOPASCALS = {
+    **{"hpa": 1.0, "mbar": 1.0, "pa": 0.01, "kpa": 10.0, "bar": 1e3},
+    **{"atm": 1013.25, "mmhg": 1.333224, "torr": 1.333224, "inhg": 33.86389, "psi": 68.94757},
+}
 _SHORTHANDS = {"ppm": "mg/l", "ppb": "ug/l", "μm": "umol/l", "um": "umol/l", "mm": "mmol/l"}
 _CONCENTRATION = re.compile(
     r"(?P<amount>[num]?mol|[numk]?g) ?(?:o2|do|o(?= ))? ?"
@@ -96,6 +100,11 @@ def is_rate(text: str) -> bool:
 def is_unit(text: str) -> bool:
     """Whether `text` is a unit that a respirometry file is likely to hold."""
     return bool(time_spelling(text) or _OTHER_UNITS.fullmatch(text) or is_oxygen_unit(text))
+
+
+def hectopascals(text: str) -> float | None:
+    """How many hPa the unit is, or None if it is no pressure."""
+    return _HECTOPASCALS.get(re.sub(r"[^a-z]", "", text.casefold()))
 
 
 def oxygen_factor(unit: str, kind: str, time_unit: str) -> float:

@@ -114,8 +114,9 @@ def about_optima(solution: Solution, found: Mapping[str, Estimate]) -> Iterator[
         ):
             outside = [
                 f"{name} = {show(value)}"
-                for (name, estimate), value, first in zip(found.items(), other.x, best.x, strict=True)
-                if not estimate.interval[0] <= value <= estimate.interval[1]
+                for name, value, first in zip(solution.objective.problem.names, other.x, best.x, strict=True)
+                if name in found
+                and not found[name].interval[0] <= value <= found[name].interval[1]
                 and not math.isclose(value, first, rel_tol=0.02)
             ]
             if outside:

@@ -42,7 +42,7 @@ class Solution:
         if self.own_covariance is not None:
             return self.own_covariance
         objective, x = self.objective, self.optimum.x
-        jacobian, whitened = objective.errors(x)[:, 1:], objective.linearise(x)[:, 1:]
+        jacobian, whitened = objective.errors(x)[:, 1:], self._whitened_jacobian
         # Rows beyond the measurements are priors.
         prior = whitened[objective.weighting.size :]
 
@@ -63,10 +63,18 @@ class Solution:
 
         found = covariance.from_noise(whitened, precision(objective.problem), variants)
         for effect in _dose_time_errors(objective.problem, x):
-            rows = objective.weighting.whiten(effect[:, None])[:, 0]
-            shift = found.curvature @ (whitened[: rows.size].T @ rows)
+            shift = self.shift(effect, found)
             found = replace(found, matrix=found.matrix + np.outer(shift, shift))
         return found
+
+    @cached_property
+    def _whitened_jacobian(self) -> Array:
+        return self.objective.linearise(self.optimum.x)[:, 1:]
+
+    def shift(self, change: Array, covariance: Covariance) -> Array:
+        """How far the estimates move, to first order, if the measurements move by `change`."""
+        rows = self.objective.weighting.whiten(change[:, None])[:, 0]
+        return covariance.curvature @ (self._whitened_jacobian[: rows.size].T @ rows)
 
 
 def _dose_time_errors(problem: Problem, x: Array) -> Iterator[Array]:

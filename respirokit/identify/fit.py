@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,6 +19,7 @@ from respirokit.identify.intervals import Estimate, Profiler
 from respirokit.identify.noise import Noise
 from respirokit.identify.prediction import Prediction, predict
 from respirokit.identify.problem import Problem
+from respirokit.model.expressions import substituted
 from respirokit.model.model import Model
 from respirokit.parallel.task import one_blas_thread
 from respirokit.results import Array, Grid, Result, show
@@ -152,14 +152,17 @@ class Fit(Result):
 
     def derive(self, expression: str, unit: str = "") -> Estimate:
         """A function of the parameters, such as "OUR_max / K", with its interval."""
-        written = {name: f"({text})" for name, (text, _) in self.derived.items()}
-        expression = re.sub(r"\b[A-Za-z_]\w*", lambda word: written.get(word[0], word[0]), expression)
-        return self._derive(expression, unit, self.parameters)
+        written = {name: text for name, (text, _) in self.derived.items()}
+        return self._derive(substituted(expression, written), unit, self.parameters)
 
     def _derive(self, text: str, unit: str, found: Mapping[str, Estimate]) -> Estimate:
         from respirokit.identify.derived import derive
 
         return derive(self._solution, text, unit, found)
+
+    def shift(self, change: Array) -> Array:
+        """How far the estimates move, to first order, if the measurements move by `change`."""
+        return self._solution.shift(change, self._solution.covariance)
 
     def predict(self, experiment: Experiment | ArrayLike | None = None, *, level: float = 0.95) -> Prediction:
         """The outputs with bands, through an experiment, or at other times of the first fitted one."""
@@ -199,7 +202,7 @@ class Fit(Result):
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         solution = self._solution
-        found = {name: self.parameters[name] for name in self.names}
+        found = {name: self.parameters[name] for name in self.names if name not in self.problem.incidental}
         texts = [*self.notes, *solution.notes]
         if not self.converged or self._profiler.lowest_deviance < -1:
             texts.insert(0, (
@@ -225,7 +228,8 @@ class Fit(Result):
         return f"Noise{' (chosen automatically)' if chosen else ''}: {text}."
 
     def parameter_grid(self, title: str = "") -> Grid:
-        rows = [[name, *estimate._cells()] for name, estimate in self.parameters.items()]
+        hidden = self.problem.incidental
+        rows = [[name, *estimate._cells()] for name, estimate in self.parameters.items() if name not in hidden]
         return Grid(["parameter", "value", "std. error", "95% interval", "unit", "note"], rows, title)
 
     def summary(self) -> list[str | Grid]:
@@ -247,16 +251,7 @@ class Fit(Result):
         return blocks
 
     def columns(self) -> Mapping[str, Any]:
-        found = self.parameters.values()
-        return {
-            "parameter": list(self.parameters),
-            "value": [e.value for e in found],
-            "stderr": [e.stderr for e in found],
-            "low": [e.interval[0] for e in found],
-            "high": [e.interval[1] for e in found],
-            "unit": [e.unit for e in found],
-            "status": [e.status for e in found],
-        }
+        return estimate_columns(self.parameters)
 
     def title(self) -> str:
         return f"Fit of {self.problem.model.name}"
@@ -287,3 +282,16 @@ class Fit(Result):
             "optima": self.optima,
             **({"validation_rmse": self.validation} if self.validation else {}),
         }
+
+
+def estimate_columns(estimates: Mapping[str, Estimate]) -> dict[str, list[Any]]:
+    found = estimates.values()
+    return {
+        "parameter": list(estimates),
+        "value": [e.value for e in found],
+        "stderr": [e.stderr for e in found],
+        "low": [e.interval[0] for e in found],
+        "high": [e.interval[1] for e in found],
+        "unit": [e.unit for e in found],
+        "status": [e.status for e in found],
+    }

@@ -178,7 +178,7 @@ def estimates(profiler: Profiler, method: str, level: float = 0.95) -> dict[str,
                 1e-3 * stderr, 1e-2 * abs(bound) if bound else 1e-4 * abs(parameter.value) + 1e-6 * stderr
             ):
                 end, on_bound = side * math.inf, True
-            elif method == "quadratic":
+            elif method == "quadratic" or name in problem.incidental:
                 end = _quadratic_end(value, half, side, positive)
             elif method == "auto" and half <= min(_QUADRATIC_WIDTH * abs(value), gap):
                 end = value + side * half

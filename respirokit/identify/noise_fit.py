@@ -34,6 +34,8 @@ FEWEST_SAMPLES = 20
 # Correlated records are averaged in blocks until they are this short and this rough, but no further than
 # the last: only slow noise limits the estimates, and smoothing would otherwise pass for precision.
 _MOST_BLOCKS, _ROUGH_ENOUGH, _FEWEST_BLOCKS = 600, 0.9, 80
+# A model with many unknowns, such as the times of switched aeration, needs blocks in proportion.
+_MOST_PER_UNKNOWN, _FEWEST_PER_UNKNOWN = 30, 5
 _LOOKS_WHITE = 0.05
 # Noise this many times the residuals would lie wholly in what the fit absorbs: a guess, not an estimate.
 _MOST_HIDDEN = 4.0
@@ -295,13 +297,16 @@ class Group:
                 self.adopt(rival, self.optimise(rival)[1])
 
     def _average_until_rough(self, times: Array) -> None:
-        step, per_block = usual_step(times), math.ceil(times.size / _MOST_BLOCKS)
+        unknowns = self.matrices[0].shape[1] - 1
+        most = max(_MOST_BLOCKS, _MOST_PER_UNKNOWN * unknowns)
+        fewest = max(_FEWEST_BLOCKS, _FEWEST_PER_UNKNOWN * unknowns)
+        step, per_block = usual_step(times), math.ceil(times.size / most)
         while True:
             self._average(per_block * step if per_block > 1 else 0.0)
             correlation = _autocorrelation([matrix[:, -1] for matrix in self.matrices], 1)[1]
             per_block = max(per_block + 1, round(1.3 * per_block))
             limit = _ROUGH_ENOUGH - (0.15 if self.window else 0.0)
-            if correlation <= limit or times.size // per_block < _FEWEST_BLOCKS:
+            if correlation <= limit or times.size // per_block < fewest:
                 return
 
     def _whiteness(self) -> float:

@@ -137,6 +137,11 @@ class Problem:
             raise InputError(f"sigma of {output} must be a positive number, not {given}.")
         return series.sigma if given is None else np.full(series.values.size, float(given))
 
+    @property
+    def incidental(self) -> tuple[str, ...]:
+        """Unknowns that have to be estimated but interest no one. Tables and warnings leave them out."""
+        return ()
+
     def _simulators(self, jacobian: bool) -> list[Simulator]:
         return [
             Simulator(

@@ -45,6 +45,15 @@ def names_in(text: str) -> list[str]:
     return [match["name"] for match in _TOKEN.finditer(text) if match["name"] and not match["call"]]
 
 
+def substituted(text: str, replacements: Mapping[str, str]) -> str:
+    """With each of these quantities replaced by its text, in brackets."""
+
+    def written(match: re.Match[str]) -> str:
+        return f"({replacements[match['name']]})" if match["name"] in replacements and not match["call"] else match[0]
+
+    return _TOKEN.sub(written, text)
+
+
 def expanded_size(text: str, sizes: Mapping[str, int]) -> int:
     """A bound on the names in `text` once it is written out, given that of each definition."""
     totals, repeats = [0], []

@@ -1,9 +1,9 @@
 """The model file's tables and keys."""
 
 import math
-from typing import Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import StrictBool, model_validator
+from pydantic import BeforeValidator, Field, StrictBool, model_validator
 
 from respirokit.results import FORMAT
 from respirokit.schema import Bound, Expression, Number, Section
@@ -80,6 +80,47 @@ class Output(Section):
     description: str = ""
 
 
+def _as_list(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _with_roles(value: Any) -> Any:
+    return value if isinstance(value, dict) else dict.fromkeys(_as_list(value), "always")
+
+
+class Order(Section):
+    """Parameters that can trade places. Each pair is swapped where `holds` is below zero."""
+
+    holds: Expression
+    swap: list[Annotated[list[str], Field(min_length=2, max_length=2)]]
+
+
+class CandidateTable(Section):
+    """What `analyse` needs to know of a model. docs/candidates.md explains each key."""
+
+    tests: Annotated[
+        dict[str, Literal["always", "on-evidence", "on-request"]], BeforeValidator(_with_roles)
+    ] = {}
+    form: str = ""
+    note: str = ""
+    answers: dict[str, Output] = {}
+    derived: dict[str, Output] = {}
+    derived_note: str = ""
+    given: dict[str, Annotated[list[Expression], BeforeValidator(_as_list)]] = {}
+    needs: list[str] = []
+    uncertain: dict[str, Annotated[Number, Field(gt=1)]] = {}
+    per_day: list[str] = []
+    of_sludge: list[str] = []
+    biomass: Expression = ""
+    endogenous: Expression = ""
+    delay: str = ""
+    grid: dict[str, Annotated[list[Number], Field(min_length=1)]] = {}
+    start: dict[str, Expression] = {}
+    contains: dict[str, dict[str, Expression]] = {}
+    order: Order | None = None
+    swaps_with_kLa: str = ""
+
+
 class ModelFile(Section):
     format: int = FORMAT
     name: str = ""
@@ -102,6 +143,7 @@ class ModelFile(Section):
     input_columns: list[str] = []
     # For `analyse`: parameter -> its value, from OUR_max, K, BOD, duration, dose and biomass.
     respirometry: dict[str, Expression] = {}
+    candidate: CandidateTable | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

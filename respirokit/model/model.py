@@ -14,7 +14,7 @@ from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike, parse_toml, read_toml
 from respirokit.model.equations import Equations, resolve
 from respirokit.model.expressions import parse
-from respirokit.model.format import InputDefault, ModelFile, Output, Parameter, Process, State
+from respirokit.model.format import CandidateTable, InputDefault, ModelFile, Output, Parameter, Process, State
 from respirokit.schema import validate
 
 if TYPE_CHECKING:
@@ -118,6 +118,11 @@ class Model:
     def input_columns(self) -> tuple[str, ...]:
         """The inputs in a table without a header, after time. An empty name skips a column."""
         return tuple(self._file.input_columns)
+
+    @property
+    def candidate(self) -> CandidateTable | None:
+        """Which lab tests the model serves, what it answers, and how a fit of it starts."""
+        return self._file.candidate
 
     @property
     def values(self) -> dict[str, float]:

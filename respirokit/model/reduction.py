@@ -183,5 +183,7 @@ def _drop_unused(content: dict[str, Any]) -> None:
         new = set(names_in(texts.pop())) - used
         used |= new
         texts += [content["definitions"][name] for name in new if name in content["definitions"]]
+    # It speaks of parameters and states that may be gone.
+    content.pop("candidate", None)
     for table in ("parameters", "inputs", "definitions", "respirometry"):
         content[table] = {name: entry for name, entry in content.get(table, {}).items() if name in used}

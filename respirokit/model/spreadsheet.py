@@ -1,5 +1,6 @@
 """A model as a spreadsheet: the Petersen matrix, then one block for each other table of the model file."""
 
+import json
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -27,7 +28,7 @@ _BLOCKS = {
     "respirometry": ("expression",),
     "model": ("value",),
 }
-_ABOUT = ("name", "description", "reference", "time_unit", "input_columns")
+_ABOUT = ("name", "description", "reference", "time_unit", "input_columns", "candidate")
 _NUMBERS = ("value", "min", "max", "mean", "sd")
 _RATE = re.compile(r"(?i)(process |reaction )?rates?( expressions?| equations?)?")
 _COMPOSITION = re.compile(r"(?i)composition\W+(.+)")
@@ -91,6 +92,8 @@ def _blocks(content: Mapping[str, Any]) -> Iterator[tuple[str, Block]]:
     tables = {**content, "model": {key: content[key] for key in _ABOUT if key in content}}
     if "input_columns" in content:
         tables["model"]["input_columns"] = ", ".join(content["input_columns"])
+    if "candidate" in content:
+        tables["model"]["candidate"] = json.dumps(content["candidate"])
     for block, keys in _BLOCKS.items():
         rows: Block = []
         for name, entry in tables.get(block, {}).items():
@@ -196,7 +199,9 @@ def _read_block(block: str, rows: list[Row], content: dict[str, Any]) -> None:
         if block == "model":
             if name not in _ABOUT:
                 raise unknown_name("key", name, _ABOUT, row.place)
-            value = cells["value"]
+            value: Any = cells["value"]
+            if name == "candidate":
+                value = _json(value, row)
             _add(content, name, re.split(r"\s*,\s*", value) if name == "input_columns" else value, row)
         elif block == "doses":
             _add(table.setdefault(name, {}), cells["state"], _expression(cells["expression"], row), row)
@@ -211,6 +216,13 @@ def _read_block(block: str, rows: list[Row], content: dict[str, Any]) -> None:
             )
     if table:
         content[block] = content.get(block, {}) | table
+
+
+def _json(text: str, row: Row) -> Any:
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError):
+        raise InputError(f"{row.place}: this cell is no longer valid JSON. Edit it in a .toml file.") from None
 
 
 def _entry(cells: Mapping[str, str], row: Row) -> dict[str, Any]:

@@ -26,7 +26,7 @@ def convert(model: Model, unit: str) -> Model:
     factors: dict[str, float] = {}
     for table in ("parameters", "inputs", "states", "outputs"):
         for name, entry in content.get(table, {}).items():
-            power, entry["unit"] = _retimed(entry.get("unit", ""), model.time_unit, unit)
+            power, entry["unit"] = retimed(entry.get("unit", ""), model.time_unit, unit)
             if table != "outputs":
                 factors[name] = stretch**power
             if power and table in ("parameters", "inputs"):
@@ -43,7 +43,7 @@ def convert(model: Model, unit: str) -> Model:
     return Model(content, model.source)
 
 
-def _retimed(text: str, old: str, new: str) -> tuple[int, str]:
+def retimed(text: str, old: str, new: str) -> tuple[int, str]:
     """The power of time in a unit such as mg/(L d) or d^-1, and the unit's new spelling."""
     pattern = re.compile(rf"(?<![^\W\d])(?:{_SPELLINGS[old]})(?![^\W\d])(?=(?:\^|\*\*)?(-?\d)?)")
     power = sum(
@@ -80,7 +80,7 @@ def _first_inconsistent(model: Model, factors: dict[str, float], stretch: float)
     for name, output in equations.outputs.items():
         declared, found = model.outputs[name].unit, power(output)
         if not math.isnan(found):
-            expected = _retimed(declared, model.time_unit or "s", "s")[0] if declared else round(found)
+            expected = retimed(declared, model.time_unit or "s", "s")[0] if declared else round(found)
             if abs(found - expected) > 1e-7 or (not equations.states and not declared and expected):
                 return f"the output {name}"
     return None

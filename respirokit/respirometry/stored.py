@@ -11,8 +11,11 @@ from respirokit.errors import InputError
 from respirokit.files import PathLike
 from respirokit.identify.fit import Fit
 from respirokit.identify.stored import Arrays, Content, load_fit, store_fit
-from respirokit.respirometry.analysis import Analysis
+from respirokit.model.format import CandidateTable
+from respirokit.respirometry.instruments import instrument_for
+from respirokit.respirometry.quantities import Answer
 from respirokit.respirometry.respirogram import Respirogram
+from respirokit.respirometry.result import Analysis
 from respirokit.results import FORMAT
 from respirokit.structure.adequacy import Misfit
 from respirokit.structure.verdict import Score, Verdict
@@ -32,6 +35,7 @@ def store_analysis(analysis: Analysis) -> Content:
             "spike_rows": np.flatnonzero(r.spikes),
             "kinetic": r.kinetic,
             "notes": r.notes,
+            "candidates": {name: table.model_dump(exclude_defaults=True) for name, table in r.candidates.items()},
             "fits": {name: store_fit(fit, arrays) for name, fit in r.fits.items()},
         }
         for r in analysis.respirograms
@@ -49,7 +53,10 @@ def _load_verdict(shown: Content) -> Verdict:
 
 
 def _load_respirogram(stored: Content, shown: Content, arrays: Arrays) -> Respirogram:
+    """Those of 0.1.0 have no instrument, test or answers: they are pulses on the plain instrument."""
     time = arrays.get(stored["time"])
+    problem_type = instrument_for(shown.get("instrument"), shown["kind"]).problem_type
+    plain = ("instrument", "test", "left_out", "vessel", "group", "bench")
     return Respirogram(
         file=shown["file"],
         kind=shown["kind"],
@@ -58,12 +65,16 @@ def _load_respirogram(stored: Content, shown: Content, arrays: Arrays) -> Respir
         time=time,
         values=arrays.get(stored["values"]),
         spikes=np.isin(np.arange(time.size), stored["spike_rows"]),
-        fits={name: load_fit(fit, shown["fits"][name], arrays) for name, fit in stored["fits"].items()},
+        fits={name: load_fit(fit, shown["fits"][name], arrays, problem_type) for name, fit in stored["fits"].items()},
         verdict=_load_verdict(shown["verdict"]),
         kinetic={name: tuple(names) for name, names in stored["kinetic"].items()},
         dose=shown["dose"],
         biomass=shown["biomass"],
         notes=tuple(stored["notes"]),
+        answers={name: Answer.from_dict(answer) for name, answer in shown.get("answers", {}).items()},
+        remarks=tuple(shown.get("remarks", ())),
+        candidates={name: CandidateTable(**table) for name, table in stored.get("candidates", {}).items()},
+        **{key: shown[key] for key in plain if key in shown},
     )
 
 

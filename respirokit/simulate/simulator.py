@@ -87,6 +87,19 @@ class Simulator:
 
     def run(self, values: Mapping[str, float] | None = None) -> Simulation:
         """One simulation, with `values` in place of the model's parameter values."""
+        parameters = self._parameters(values)
+        return Simulation(self, parameters[0], self._one(parameters))
+
+    def rows(self, values: Mapping[str, float], dose_times: Mapping[int, float]) -> Array:
+        """A row for each time: the recorded quantities, then the sensitivities of each in turn.
+
+        `dose_times` moves doses, by their place in the experiment, whose times are plain numbers.
+        """
+        engine = self._engine
+        moved = engine.with_dose_times(dose_times) if isinstance(engine, Integrator) else engine
+        return self._one(self._parameters(values), moved)
+
+    def _parameters(self, values: Mapping[str, float] | None) -> Array:
         parameters = self._defaults.copy()
         if values:
             row, index = parameters[0], self._index
@@ -95,7 +108,7 @@ class Simulator:
                     row[index[name]] = value
             except KeyError as error:
                 raise unknown_name("parameter", error.args[0], index, self.model.name) from None
-        return Simulation(self, parameters[0], self._one(parameters))
+        return parameters
 
     def run_batch(self, values: Mapping[str, ArrayLike], *, threads: int | None = None) -> Batch:
         """One simulation per element of the arrays in `values`, in threads. A failed run gives NaN."""
@@ -111,10 +124,10 @@ class Simulator:
             parameters[:, self._index[name]] = column
         return Batch(self, parameters, self._many(parameters, threads))
 
-    def _one(self, parameters: Array) -> Array:
+    def _one(self, parameters: Array, engine: Integrator | Evaluator | None = None) -> Array:
         """The observation rows for one row of all parameters."""
         out = np.empty((1, *self._shape))
-        failures = self._engine.fill(parameters, out)
+        failures = (engine or self._engine).fill(parameters, out)
         if failures:
             raise SimulationError(f"{self.model.name} cannot be simulated: {failures[0]}. Check the values.")
         return self._engine.in_given_order(out)[0]

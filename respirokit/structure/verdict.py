@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from respirokit.structure.a_posteriori import APosteriori
 
 # Differences in BIC, after Kass and Raftery (1995).
-_MODERATE, _STRONG = 6.0, 10.0
+MODERATE, STRONG = 6.0, 10.0
 _FITS_AS_WELL = 4.0
 # Smoothing and a probe's response bend a curve by at least, and at most, these shares of its range.
 _SLIGHT_CHANGE = (0.005, 0.02)
@@ -80,7 +80,7 @@ class Verdict(Result):
             "ambiguous"
             if self.rivals
             else "strong"
-            if self.margin >= _STRONG and not self.set_aside
+            if self.margin >= STRONG and not self.set_aside
             else "moderate"
         )
 
@@ -249,7 +249,7 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, nested: Collection[tuple
         if name == best or name in set_aside or idle:
             continue
         margin = min(margin, gap)
-        if gap < _MODERATE or (not contains and gain > -_FITS_AS_WELL and gap < _STRONG):
+        if gap < MODERATE or (not contains and gain > -_FITS_AS_WELL and gap < STRONG):
             rivals.append(name)
     problem, left = named[best].problem, residuals[best]
     misfits = [misfit(left[b.rows], (problem.observed - left)[b.rows]) for b in problem.blocks]

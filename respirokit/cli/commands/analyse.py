@@ -1,5 +1,6 @@
 import os
 import sys
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -8,6 +9,7 @@ import typer
 
 from respirokit.cli import extras, options, reading
 from respirokit.cli.output import fresh_folder, printable, run
+from respirokit.errors import InputError
 
 if TYPE_CHECKING:
     from respirokit.parallel import Executor
@@ -15,6 +17,12 @@ if TYPE_CHECKING:
     from respirokit.results import Result
 
 _campaign_option = partial(typer.Option, rich_help_panel="Campaigns")
+_vessel_option = partial(typer.Option, rich_help_panel="Several vessels in one file")
+
+
+def _bench_option(metavar: str, text: str) -> Any:
+    panel = 'What you know at the bench (a quantity may have a unit, as in "2.1 g/L")'
+    return typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
 
 
 def analyse(
@@ -23,13 +31,41 @@ def analyse(
         typer.Argument(metavar="FILE...", help="Logger exports, spreadsheets, or a folder of them."),
     ],
     dose: Annotated[
-        list[str] | None, typer.Option(metavar="D...", help="The dose in mg COD/L: one, or one per pulse.")
+        list[str] | None, _bench_option("D...", "The dose in mg COD/L of the vessel: one, or one per pulse.")
     ] = None,
-    biomass: Annotated[float | None, typer.Option(metavar="X", help="Active biomass in mg COD/L.")] = None,
-    substrate: Annotated[str, typer.Option(help="cod, or ammonium (the dose is then in mg N/L).")] = "cod",
+    substrate: Annotated[
+        str, _bench_option("NAME", "cod, wastewater, or ammonium or nitrite (the dose is then in mg N/L).")
+    ] = "cod",
+    biomass: Annotated[str | None, _bench_option("X", "Active biomass in mg COD/L, before any sample.")] = None,
+    vss: Annotated[str | None, _bench_option("X", "Volatile solids in mg/L, for rates per gram.")] = None,
+    sample_share: Annotated[
+        str | None, _bench_option("SHARE", "The sample's part of the final volume, as in 0.2 or 20%.")
+    ] = None,
+    sample_cod: Annotated[str | None, _bench_option("COD", "The sample's own COD in mg/L.")] = None,
+    volume: Annotated[str | None, _bench_option("L", "The liquid, for a log in mg, mL or hPa.")] = None,
+    headspace: Annotated[str | None, _bench_option("L", "The gas above it, for a log of pressure.")] = None,
+    substrate_vs: Annotated[str | None, _bench_option("G", "Volatile solids in a methane bottle.")] = None,
+    instrument: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="aerated, closed, on-off, cumulative or rate. Recognised if left out."),
+    ] = None,
+    test: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="pulse, wastewater, nitrification, activity, growth, decay or demand. Recognised if left out.",
+        ),
+    ] = None,
+    blank: Annotated[list[str] | None, _vessel_option(metavar="COL,...", help="The vessels to subtract.")] = None,
+    vessels: Annotated[
+        Path | None, _vessel_option(metavar="SHEET", help="A row for each vessel: its group and contents.")
+    ] = None,
+    vessel_column: Annotated[
+        str | None, _vessel_option(metavar="COL", help="The column of labels, for vessels stacked in rows.")
+    ] = None,
     models: Annotated[
         list[str] | None,
-        typer.Option(metavar="A,B", help="Library names or model files; by default the four of the book."),
+        typer.Option(metavar="A,B", help="Library names or model files; auto stands for the test's own."),
     ] = None,
     noise: options.NoiseName = "auto",
     pulse: Annotated[
@@ -52,10 +88,10 @@ def analyse(
         ),
     ] = None,
     probe_tau: Annotated[
-        float | None, typer.Option(metavar="T", help="The DO probe's time constant.")
+        str | None, typer.Option(metavar="T", help="The DO probe's time constant. Estimated if left out.")
     ] = None,
     fix: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a known parameter, such as kLa.")
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a known parameter, such as kLa or Y_H.")
     ] = None,
     fast: Annotated[bool, typer.Option("--fast", help="Fit only the two a priori front-runners.")] = False,
     design: Annotated[
@@ -97,26 +133,32 @@ def analyse(
     out: options.Out = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Fit the candidate models to each pulse of a respirogram, choose one, and write a report.
+    """Recognise a respirometer's record, fit the models of its test, and give the answers with a report.
 
     Given a folder or a sample sheet, run a campaign: one table, trend plots and a report per record.
     """
-    from respirokit.respirometry.fit.candidates import BOOK_MODELS
-
     keywords: dict[str, Any] = options.reading_keywords(locals())
+    amounts = {"biomass": biomass, "vss": vss, "sample_share": sample_share, "sample_cod": sample_cod}
+    amounts |= {"volume": volume, "headspace": headspace, "substrate_vs": substrate_vs, "probe_tau": probe_tau}
+    keywords |= {name: options.quantity(text) for name, text in amounts.items() if text is not None}
+    if samples and len(files) == 1 and os.path.isfile(files[0]) and _lists_vessels(samples):
+        samples, vessels = None, samples
     keywords |= {
-        "dose": options.numbers(dose, "--dose") or None,
-        "biomass": biomass,
+        "dose": options.quantities(dose) or None,
         "substrate": substrate,
-        "models": options.names(models) or BOOK_MODELS,
+        "instrument": instrument,
+        "test": test,
+        "blank": options.names(blank),
+        "vessels": vessels,
+        "vessel_column": vessel_column,
+        "models": options.names(models) or None,
         "noise": noise,
         "pulses": options.numbers(pulse, "--pulse") or None,
         "window": window,
         "joint": joint,
         "lag": lag,
         "drift": drift,
-        "probe_tau": probe_tau,
-        "known": options.assignments(fix, "--fix"),
+        "known": {name: options.quantity(text) for name, text in options.pairs(fix, "--fix").items()},
         "fast": fast,
         "seed": seed,
     }
@@ -136,6 +178,20 @@ def analyse(
 
     out = out or (None if as_json else fresh_folder(Path(files[0]).stem, overwrite))
     run(work, as_json, out, overwrite, executor=scheduler or workers)
+
+
+def _lists_vessels(sheet: Path) -> bool:
+    """Whether a sample sheet has a row for each vessel of one file, not for each file."""
+    from respirokit.campaigns.sample_sheet import read_samples
+    from respirokit.respirometry.read.vessel_sheet import read_vessel_sheet
+
+    def reads(reader: Callable[[Path], object]) -> bool:
+        try:
+            return bool(reader(sheet))
+        except InputError:
+            return False
+
+    return not reads(read_samples) and reads(read_vessel_sheet)
 
 
 def _extended(also: list[str], seed: int, analysis: "Analysis") -> "Analysis":

@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from respirokit.respirometry.fit.measurement import drift_effect
+from respirokit.respirometry.choose.judging import Judgement
+from respirokit.respirometry.fit.setup import Setup
 from respirokit.respirometry.respirogram import Respirogram
 from respirokit.results import show
 
@@ -12,42 +13,49 @@ _UNFINISHED = 0.15
 _HINT = 2.3
 
 
-def cautions(pulse: Respirogram, followed: bool, may_drift: bool) -> Iterator[str]:
-    """`followed` says that another pulse comes after this one."""
-    fit, unit = pulse.fit, pulse.time_unit
+def cautions(pulse: Respirogram, setup: Setup, judgement: Judgement) -> Iterator[str]:
+    fit, unit, followed = pulse.fit, pulse.time_unit, setup.window.rows.stop < setup.trace.time.size
     if pulse.spikes.any():
         times = pulse.time[pulse.spikes]
         listed = ", ".join(map(show, times[:6])) + (", ..." if times.size > 6 else "")
         yield f"{times.size} spike{'s' * (times.size > 1)} left out of the fit, at {listed} {unit}."
-    if not pulse.verdict.fits_data:
+    yield from setup.test.cautions(setup, pulse.answers)
+    if not pulse.verdict.fits_data or not setup.kinetic:
         return
+    if judgement.outdone:
+        yield (
+            f"A model of a pulse fits clearly better than those of {setup.test.description}, so "
+            f"{', '.join(pulse.answers)} may be off. Compare with --test pulse."
+        )
     _, our = pulse.exogenous(fit.problem.blocks[0].times, fit.fitted)
-    if our[-1] > _UNFINISHED * our.max():
+    end = float(np.median(our[-3:]))
+    if end > _UNFINISHED * our.max():
         fix = "Fit the pulses together with --joint." if followed else "Log until the baseline returns."
         yield (
-            f"The uptake is still at {our[-1] / our.max():.0%} of its peak where this pulse's rows "
+            f"The uptake is still at {end / our.max():.0%} of its peak where this pulse's rows "
             f"end, so the oxygen demand is extrapolated. {fix}"
         )
     if pulse.kind == "our-ex" and "OUR_end" in fit.names:
         yield "This exogenous rate does not rest at zero, so a baseline, OUR_end, was fitted."
     if "drift" in fit.names:
         yield "The baseline drifts, and a linear drift was fitted. A very slow substrate would look the same."
-    elif may_drift and (moved := _moved_by_drift(pulse)):
+    elif setup.bench.drift is None and (moved := _moved_by_drift(pulse, setup)):
         yield (
             f"There is a hint of a drifting baseline, too weak to fit by default. It would move "
             f"{moved}, out of the interval. Check with --drift, and next time log a stretch before the dose."
         )
-    if pulse.kind == "do" and pulse.verdict.best == "first-order" and "kLa" in fit.names:
+    if judgement.candidates[pulse.verdict.best].table.swaps_with_kLa and {"kLa", "DO_eq"} <= set(fit.names):
         yield (
             "From DO alone, the k of first-order kinetics and kLa can be swapped. Where both fit, the faster "
             "was taken for kLa. Hold a measured kLa with --fix."
         )
 
 
-def _moved_by_drift(pulse: Respirogram) -> str:
+def _moved_by_drift(pulse: Respirogram, setup: Setup) -> str:
     """The kinetic parameters that a drift of over _HINT standard errors would move out of their intervals."""
     fit = pulse.fit
-    solution, effect = fit._solution, drift_effect(fit.problem.blocks[0].times, fit.model.values)
+    solution = fit._solution
+    effect = setup.instrument.effect("drift", fit.problem.blocks[0].times, fit.model.values, setup)
     matrix = solution.noise.weighting.whiten(np.column_stack([solution.objective.errors(fit._x), effect]))
     if fit.ssr < fit.n * (1e-4 * np.ptp(fit.fitted)) ** 2:
         return ""

@@ -1,26 +1,26 @@
-"""From one window to its Respirogram: the final fits, the verdict and the cautions."""
+"""From one window to its fits and the verdict among them."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
+from respirokit.errors import InputError
 from respirokit.identify.fit import Fit
 from respirokit.identify.fitting import solve
-from respirokit.parallel.task import one_blas_thread
-from respirokit.respirometry.answer.biology import derived_quantities
-from respirokit.respirometry.choose.cautions import cautions
-from respirokit.respirometry.fit.candidates import NESTED, Candidate, relabelled
-from respirokit.respirometry.fit.setup import PulseSetup, clipped
+from respirokit.respirometry.fit.candidates import ALWAYS, BESIDE, Candidate, nested_pairs
+from respirokit.respirometry.fit.derived import derived_quantities
+from respirokit.respirometry.fit.setup import Setup, clipped
 from respirokit.respirometry.fit.terms import starting_values
-from respirokit.respirometry.respirogram import Respirogram
 from respirokit.structure.adequacy import misfit
-from respirokit.structure.verdict import compare, plain_residuals
+from respirokit.structure.verdict import MODERATE, STRONG, Verdict, compare, plain_residuals
 
 _FRONT_RUNNERS = 2
 # A model with idle parameters crawls along a flat valley for ever. Only those still in the running are
 # followed to the end, and get profiles.
 _ROUGH_BUDGET = 25
+# A further candidate that has no more parameters than a usual one needs only this lead in BIC.
+_AT_NO_COST = 4.0
 _NO_LAG = (
     "The rate rises for longer than a start-up lag lasts, as under growth or inhibition. Offer such models "
     "with --models, or allow a longer lag with --lag."
@@ -31,71 +31,111 @@ _ALL_LAG = (
 )
 
 
-def fit_pulse(fast: bool, job: tuple[PulseSetup, list[Candidate]]) -> Respirogram:
-    setup, candidates = job
-    with one_blas_thread():
-        return _respirogram(setup, _front_runners(setup, candidates) if fast else candidates)
+@dataclass(frozen=True, eq=False)
+class Judgement:
+    """`contenders` are the fits whose answers could be the right ones too.
+
+    `outdone` says that a model which was only fitted beside the test is clearly better than the test's own.
+    """
+
+    candidates: Mapping[str, Candidate]
+    fits: Mapping[str, Fit]
+    verdict: Verdict
+    contenders: Mapping[str, Fit]
+    outdone: bool
 
 
-def _front_runners(setup: PulseSetup, candidates: list[Candidate]) -> list[Candidate]:
+def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgement:
+    for candidate in candidates:
+        if candidate.role == ALWAYS and not setup.can_fit(candidate):
+            raise InputError(
+                f"{setup.trace.source}: {candidate.name} needs {', '.join(candidate.table.needs)}. "
+                "Give --biomass and --dose, or hold it with --fix."
+            )
+    candidates = [c for c in (_front_runners(setup, candidates) if fast else candidates) if setup.can_fit(c)]
+    # Simple models first: the richer ones start from them.
+    ordered = sorted(candidates, key=lambda c: (not c.table.start, c.role != ALWAYS, len(c.model.free)))
+    starts = starting_values(setup, ordered)
+    named = {c.name: c for c in sorted(candidates, key=lambda c: c.role != ALWAYS) if c.name in starts}
+    fits = {name: _final_fit(setup, candidate, starts[name], rough=True) for name, candidate in named.items()}
+    verdict, unproven = _verdict(fits, named)
+    beside = {name: fit for name, fit in fits.items() if named[name].role == BESIDE}
+    outdone = bool(beside) and _lead(compare(beside | {verdict.best: fits[verdict.best]}), verdict.best) < -STRONG
+    for name, fit in fits.items():
+        if name not in (verdict.best, *verdict.rivals):
+            fits[name] = replace(fit, _intervals="quadratic")
+        elif not all(optimum.finished for optimum in (fit._solution.optimum, *fit._solution.optima)):
+            fits[name] = _final_fit(setup, named[name], fit.values, rough=False)
+    contenders = {name: fits[name] for name in (*verdict.rivals, *unproven)}
+    shown = {name: fit for name, fit in fits.items() if name in verdict.scores or name in beside}
+    return Judgement(named, shown, _with_misfit(setup, fits[verdict.best], verdict), contenders, outdone)
+
+
+def _lead(verdict: Verdict, name: str) -> float:
+    """By how much its BIC is below that of the next best."""
+    others = (score.bic for other, score in verdict.scores.items() if other not in (name, *verdict.set_aside))
+    return min(others, default=verdict.scores[name].bic) - verdict.scores[name].bic
+
+
+def _verdict(fits: Mapping[str, Fit], named: Mapping[str, Candidate]) -> tuple[Verdict, list[str]]:
+    """A further candidate has to beat clearly the usual ones that are as simple as itself.
+
+    Also returned are the models that score better than the chosen one, but were not trusted.
+    """
+    size = {name: len(fit.names) for name, fit in fits.items()}
+    nested = {pair for pair in nested_pairs(list(named.values())) if size[pair[0]] < size[pair[1]]}
+    first = compare({name: fit for name, fit in fits.items() if named[name].role != BESIDE}, nested=nested)
+    usual = [name for name in first.scores if named[name].role == ALWAYS]
+
+    def proven(name: str) -> bool:
+        simple = [other for other in usual if size[other] <= size[name]] or usual
+        margin = MODERATE if all(size[other] < size[name] for other in simple) else _AT_NO_COST
+        return first.scores[name].bic <= min(first.scores[other].bic for other in simple) - margin
+
+    kept = [name for name in first.scores if name in usual or proven(name)]
+    verdict = first if len(kept) == len(first.scores) else compare({name: fits[name] for name in kept}, nested=nested)
+    better = (name for name, score in first.scores.items() if score.bic < first.scores[verdict.best].bic)
+    return verdict, [name for name in better if name not in verdict.rivals]
+
+
+def _with_misfit(setup: Setup, fit: Fit, verdict: Verdict) -> Verdict:
+    """Aeration and adding up smooth a misfit away, and drift hides it, so it is judged on the uptake rate."""
+    if setup.test.phased:  # A mean rate holds whether or not the rate was constant.
+        return replace(verdict, misfit=replace(verdict.misfit, rejected=False))
+    indirect = setup.instrument.output != "OUR"
+    if setup.test.slow or not (indirect or "drift" in fit.names):
+        return verdict
+    problem = fit.problem
+    times, fitted = problem.blocks[0].times, problem.observed - plain_residuals(fit)
+    curve, measured = (setup.instrument.exogenous(fit, times, values)[1] for values in (fitted, problem.observed))
+    return replace(verdict, misfit=misfit(measured - curve, curve, differenced=indirect))
+
+
+def _front_runners(setup: Setup, candidates: Sequence[Candidate]) -> list[Candidate]:
     from respirokit.structure.a_priori import a_priori
 
-    offered = [candidate.name for candidate in candidates if candidate.from_book]
-    ranking = [name for name in a_priori(setup.features.time, setup.features.our).ranking if name in offered]
-    return [c for c in candidates if not c.from_book or c.name in ranking[:_FRONT_RUNNERS]]
+    ranking = a_priori(setup.features.time, setup.features.our).ranking
+    usual = [c for c in candidates if c.role == ALWAYS]
+    ahead = [form for form in ranking if any(c.table.form == form for c in usual)][:_FRONT_RUNNERS]
+    return [c for c in usual if c.table.form in ahead or c.table.form not in ranking]
 
 
-def _final_fit(setup: PulseSetup, candidate: Candidate, start: Mapping[str, float], rough: bool) -> Fit:
-    problem, settings = setup.problem(candidate, coarse=False), setup.settings
-    labelled = candidate.from_book and not settings.known.keys() & candidate.model.parameters.keys()
-    values = problem.model.values | dict(start)
+def _final_fit(setup: Setup, candidate: Candidate, start: Mapping[str, float], rough: bool) -> Fit:
+    problem, order = setup.problem(candidate, coarse=False), candidate.table.order
+    labelled = order and all(name in problem.names for pair in order.swap for name in pair)
+    # A rate is by convention the plain slope. Its interval still allows for the noise's correlation.
+    estimator, values = "ols" if setup.test.phased else "ml", problem.model.values | dict(start)
     for _ in range(2):
-        values = relabelled(candidate.name, values) if labelled else values
-        solution = solve(problem, clipped(problem, values), budget=_ROUGH_BUDGET if rough else None)
+        values = candidate.relabelled(values) if labelled else values
+        solution = solve(problem, clipped(problem, values), estimator, budget=_ROUGH_BUDGET if rough else None)
         values |= dict(zip(problem.names, solution.optimum.x.tolist(), strict=True))
-        if not labelled or relabelled(candidate.name, values) == values:
+        if not labelled or candidate.relabelled(values) == values:
             break
-    derived: dict[str, tuple[str, str]] = {}
-    notes = setup.warnings.get(candidate.name, [])
-    if candidate.from_book:
-        dose = settings.doses[0] if settings.doses else None
-        derived, notes = derived_quantities(
-            values, dose, settings.biomass, settings.substrate, setup.trace.time_unit
-        )
+    derived, notes = derived_quantities(setup, candidate, values)
+    notes += setup.warnings.get(candidate.name, [])
     masked: tuple[str, ...] = ()
-    if candidate.from_book and "tau" in problem.names and values["tau"] > 0.98 * problem.unknowns["tau"].max:
+    if candidate.table.start and "tau" in problem.names and values["tau"] > 0.98 * problem.unknowns["tau"].max:
         short = values["tau"] > 0.6 * setup.features.BOD / setup.features.peak
-        masked = tuple(name for name in candidate.model.free if name in problem.names and "BOD" not in name)
-        notes = [*notes, _ALL_LAG if short else _NO_LAG]
-    return Fit(problem, "ml", solution, derived=derived, notes=tuple(notes), _open=masked)
-
-
-def _respirogram(setup: PulseSetup, candidates: list[Candidate]) -> Respirogram:
-    trace, settings = setup.trace, setup.settings
-    # Simple models first: the richer ones start from them.
-    starts = starting_values(setup, sorted(candidates, key=lambda c: (not c.from_book, len(c.model.free))))
-    fits = {c.name: _final_fit(setup, c, starts[c.name], rough=True) for c in candidates}
-    known = {candidate.name for candidate in candidates if candidate.from_library}
-    verdict = compare(fits, nested={pair for pair in NESTED if known.issuperset(pair)})
-    for candidate in candidates:
-        fit = fits[candidate.name]
-        if candidate.name not in (verdict.best, *verdict.rivals):
-            fits[candidate.name] = replace(fit, _intervals="quadratic")
-        elif not all(optimum.finished for optimum in (fit._solution.optimum, *fit._solution.optima)):
-            fits[candidate.name] = _final_fit(setup, candidate, fit.values, rough=False)
-    found = Respirogram(
-        trace.source, trace.kind, trace.time_unit, setup.origin, trace.time[setup.window.rows],
-        setup.values, setup.spikes, fits, verdict, {c.name: c.model.free for c in candidates},
-        settings.doses[0] if settings.doses else None, settings.biomass,
-    )  # fmt: skip
-    if trace.kind == "do" or "drift" in found.fit.names:
-        # Aeration smooths a misfit away and drift hides the rest, so it is judged on the uptake rate.
-        problem = found.fit.problem
-        times, fitted = problem.blocks[0].times, problem.observed - plain_residuals(found.fit)
-        curve, measured = (found.exogenous(times, values)[1] for values in (fitted, problem.observed))
-        found = replace(
-            found,
-            verdict=replace(verdict, misfit=misfit(measured - curve, curve, differenced=trace.kind == "do")),
-        )
-    followed = setup.window.rows.stop < trace.time.size
-    return replace(found, notes=tuple(cautions(found, followed, settings.drift is None)))
+        masked = tuple(name for name in candidate.model.free if name in problem.names and name not in candidate.amounts)
+        notes.append(_ALL_LAG if short else _NO_LAG)
+    return Fit(problem, estimator, solution, derived=derived, notes=tuple(notes), _open=masked)

@@ -15,13 +15,16 @@ _MOST_POINTS = 4000
 # A rise is a dose if it passes this many standard deviations of the slow noise and this share of the range;
 # or this larger share, where the signal's own curves make the slow noise look larger than it is.
 _NOISE_MULTIPLE, _SMALLEST_SHARE, _CERTAIN_SHARE = 9.5, 0.05, 0.27
+# The share of its peak below which the response to a sample counts as over.
+_AT_REST = 0.2
 
 
 @dataclass(frozen=True)
 class Onset:
     """`exact` says that `time` needs no fitting; `sudden` that the rate jumps there, without a lag.
 
-    A jump only shows between which two samples the dose fell: `time_sd` allows for that.
+    A jump only shows between which two samples the dose fell: `time_sd` allows for that. `step` is the
+    change of the rate, where an addition changes it for good.
     """
 
     time: float
@@ -29,6 +32,7 @@ class Onset:
     sudden: bool
     rise: float
     time_sd: float = 0.0
+    step: float | None = None
 
 
 @dataclass(frozen=True)
@@ -39,12 +43,12 @@ class Window:
     onsets: tuple[Onset, ...]
 
 
-def _smooth(values: Array, width: int) -> Array:
+def smoothed(values: Array, width: int) -> Array:
     padded = np.pad(values, width // 2, mode="edge")
     return np.convolve(padded, np.full(width, 1 / width), mode="valid")
 
 
-def _rises(values: Array, threshold: float) -> list[tuple[int, int]]:
+def rises_in(values: Array, threshold: float) -> list[tuple[int, int]]:
     """(trough, peak) of each rise above `threshold` that a fall above it separates from the next."""
     found, low, high, rising = [], 0, 0, False
     for i, value in enumerate(values.tolist()):
@@ -67,7 +71,7 @@ def find_onsets(trace: Trace) -> list[Onset]:
     raw_time, raw = trace.time[clean], trace.activity[clean]
     time, values = binned(raw_time, raw, _MOST_POINTS)
     width = 1 if values.size < 60 else 3 if values.size < 150 else 5
-    smooth = _smooth(values, width)
+    smooth = smoothed(values, width)
     fast, span = white_noise(values), float(np.ptp(smooth))
     slow = max(white_noise(smooth, max(values.size // share, width), 0.35) for share in (120, 60, 30))
     threshold = max(
@@ -78,9 +82,9 @@ def find_onsets(trace: Trace) -> list[Onset]:
     # Many short pulses inflate the far differences too, but they stand far above the fast noise.
     quiet = far if span < 30 * fast else min(near, far)
     if span < max(threshold, 8 * quiet if values.size >= 60 else 0):
-        raise _no_pulse(trace)
+        raise no_pulse(trace)
 
-    rises = _rises(smooth, threshold)
+    rises = rises_in(smooth, threshold)
     onsets = []
     baseline = (
         float(np.quantile(smooth, 0.03)) if trace.kind == "our" else min(float(np.quantile(smooth, 0.1)), 0.0)
@@ -96,11 +100,11 @@ def find_onsets(trace: Trace) -> list[Onset]:
         if rises and before_any.max() - before_any[-1] < threshold:
             rises.pop(0)
         if not rises or before_any.max() - baseline > 0.3 * span:
-            onsets.append(Onset(_opening(trace), True, True, 0.0))
+            onsets.append(Onset(opening(trace), True, True, 0.0))
     for trough, peak in rises:
         onsets.append(_onset(trace, raw_time, raw, time[trough : peak + 1], smooth[trough : peak + 1]))
     if not onsets:
-        raise _no_pulse(trace)
+        raise no_pulse(trace)
     return onsets
 
 
@@ -118,15 +122,15 @@ def _only_offset(trace: Trace, rises: list[tuple[int, int]], smooth: Array, thre
     )
 
 
-def _no_pulse(trace: Trace) -> InputError:
+def no_pulse(trace: Trace) -> InputError:
     expected = "a fall of DO" if trace.kind == "do" else "a raised uptake rate"
     return InputError(
         f"{trace.source}: no pulse found: {expected} does not stand out from the noise. Check the probe, "
-        "--signal and --kind, or give the time of the dose with --pulse."
+        "--signal and --kind, or give the time of the dose with --pulse. For a constant rate use --test activity."
     )
 
 
-def _opening(trace: Trace) -> float:
+def opening(trace: Trace) -> float:
     """The dose time of a record that opens with its pulse: zero, if the first sample follows closely."""
     first = float(trace.time[0])
     return 0.0 if 0 < first <= 2.01 * usual_step(trace.time) else first
@@ -154,10 +158,10 @@ def _onset(trace: Trace, raw_time: Array, raw: Array, time: Array, rise: Array) 
         plateau = float(np.median(raw[jump + 2 : jump + 7])) if jump + 2 < raw.size else raw[-1]
         if nearby.max() >= max(0.88 * (plateau - level) - 2.5 * noise, 0.2 * height, 0.6 * (plateau - level)):
             if jump == 0:
-                return Onset(_opening(trace), True, False, step)
+                return Onset(opening(trace), True, False, step)
             return _jump(trace, raw_time[jump], raw_time[jump + 1], (level + plateau) / 2, step)
     if raw_time[last] - raw_time[0] <= (0.8 * duration if trace.kind == "do" else 0.3 * duration):
-        return Onset(_opening(trace), True, False, float(time[half] - raw_time[0]))
+        return Onset(opening(trace), True, False, float(time[half] - raw_time[0]))
     return Onset(float(raw_time[last]), False, False, float(time[half] - raw_time[last]))
 
 
@@ -187,6 +191,21 @@ def given_onsets(trace: Trace, times: Sequence[float]) -> list[Onset]:
         sudden = trace.kind != "do" and after[0] >= np.median(after) - 3 * white_noise(trace.values)
         onsets.append(Onset(float(time), True, bool(sudden), 3 * usual_step(trace.time)))
     return onsets
+
+
+def at_opening(trace: Trace) -> Onset:
+    """For a record that begins with its test."""
+    return Onset(opening(trace), True, True, 0.0)
+
+
+def after_rest(trace_time: Array, activity: Array, onsets: Sequence[Onset]) -> list[Onset]:
+    """Without the rises that come while the dose before is still at work: they are that dose's own steps."""
+    kept, rest = list(onsets[:1]), float(np.quantile(activity, 0.03))
+    for onset in onsets[1:]:
+        since = activity[(trace_time >= kept[-1].time) & (trace_time <= onset.time)]
+        if since.size and np.median(since[-3:]) - rest < _AT_REST * (since.max() - rest):
+            kept.append(onset)
+    return kept
 
 
 def windows(trace: Trace, onsets: Sequence[Onset], joint: bool) -> list[Window]:

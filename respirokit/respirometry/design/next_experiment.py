@@ -22,7 +22,7 @@ from respirokit.oed.measuring import require_time_course
 from respirokit.oed.refusals import Indistinguishable, Unidentified
 from respirokit.oed.resolving import earlier_or_model
 from respirokit.respirometry.design.limits import PLACE, Allowance, setup_after, with_a_sample
-from respirokit.respirometry.fit.candidates import NESTED
+from respirokit.respirometry.fit.candidates import library_tables
 from respirokit.respirometry.respirogram import Respirogram
 from respirokit.results import show
 from respirokit.schema import validate
@@ -109,7 +109,8 @@ class _Planner:
         names = [source.verdict.best, *source.verdict.rivals]
         fits = [source.fits[name] for name in names]
         # A model that another contains cannot be made to differ from it; it wins by its fewer parameters.
-        inside = {name for name in names for other in names if (name, other) in NESTED}
+        tables = [(name, table) for name in names if (table := (source.candidates or library_tables()).get(name))]
+        inside = {name for name, table in tables for _, other in tables if table.form in other.contains}
         truths = [source.fits[name].model.name for name in names if name not in inside]
         aim = {"criterion": "T", "truth": truths, "effort": _EFFORT_FOR_MODELS}
         try:

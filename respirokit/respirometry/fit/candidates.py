@@ -1,25 +1,38 @@
-"""Candidate models: their bounds, starting values and labelling, all from the outline of a pulse."""
+"""Candidate models, and what their [candidate] table says: starting values, bounds and labelling."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import os
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache
 from itertools import product
+from typing import Any
 
+import numpy as np
 import symengine as se
 
-from respirokit.errors import InputError
+from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
 from respirokit.model.expressions import names_in, parse
-from respirokit.model.model import Model, library_names, load_model
+from respirokit.model.format import CandidateTable
+from respirokit.model.model import LIBRARY, Model, library_names, load_model
+from respirokit.respirometry.bench import Bench, durations
 from respirokit.respirometry.curves.features import Features
-from respirokit.respirometry.fit.measurement import uptake_output
+from respirokit.respirometry.instruments import Instrument
+from respirokit.respirometry.instruments.equations import DOSE, uptake_output
+from respirokit.respirometry.lab_tests import TESTS, LabTest
 
 Values = dict[str, float]
 
 BOOK_MODELS = ("first-order", "single-monod", "double-monod", "modified-asm1")
-_BEYOND_MONOD = (*BOOK_MODELS[2:], "monod-growth", "haldane", "asm1", "asm3", "cod-fractions")
-# (simpler, richer) library models, of which the richer contains the simpler.
-NESTED = frozenset([("first-order", "single-monod"), *product(BOOK_MODELS[:2], _BEYOND_MONOD)])
+# In --models, this stands for the test's own candidates.
+AUTOMATIC = "auto"
+# Roles: always compared; compared if clearly better than those; fitted beside a test that it does not serve.
+ALWAYS, ON_EVIDENCE, BESIDE = "always", "on-evidence", "beside"
+# On these instruments the JSON of a plain call is promised to hold the fits of the book's models.
+_HAVE_ALWAYS_HAD_PULSES = ("aerated", "rate")
+_VARIANT = "-respirometer"
 # Used only to put a model in original parameters on some scale, when the user gives none.
 _USUAL_YIELD, _USUAL_BIOMASS = 0.67, 1000.0
 
@@ -30,126 +43,199 @@ class Candidate:
 
     name: str
     model: Model
-    from_library: bool
+    role: str = ALWAYS
+
+    @cached_property
+    def table(self) -> CandidateTable:
+        return self.model.candidate or CandidateTable()
 
     @property
-    def from_book(self) -> bool:
-        return self.from_library and self.name in BOOK_MODELS
+    def amounts(self) -> set[str]:
+        """The parameters that say how much a dose holds."""
+        recipe = self.model.to_dict().get("doses", {}).get(DOSE, {})
+        return {name for text in recipe.values() for name in names_in(text)} & self.model.parameters.keys()
+
+    def contains(self, other: "Candidate") -> bool:
+        """Whether the other is a special case of this one."""
+        return other.table.form in self.table.contains
+
+    def starts(self, features: Features, known: Mapping[str, float]) -> list[Values]:
+        """One set of values for each point of the table's grid."""
+        grid = self.table.grid
+        points = np.array(list(product(*grid.values())), dtype=float).reshape(-1, len(grid)) if grid else np.zeros((1, 0))
+        scope: dict[str, Any] = self._scope(features) | dict(known) | dict(zip(grid, points.T, strict=True))
+        if "split" in grid:
+            levels = np.array([_around_split(features, share) for share in scope["split"]])
+            scope |= {"rate_before": levels[:, 0], "rate_after": levels[:, 1]}
+        for name, text in self.table.start.items():
+            if name not in known:
+                scope[name] = self.evaluate(text, scope, f"start.{name}")
+        own = [name for name in self.table.start if name in self.model.free and name not in known]
+        columns = {name: np.broadcast_to(scope[name], len(points)) for name in own}
+        rows = ({name: float(column[i]) for name, column in columns.items()} for i in range(len(points)))
+        return [row for row in rows if all(map(math.isfinite, row.values()))]
+
+    def grown_from(self, simpler: "Candidate", fitted: Mapping[str, float], features: Features) -> Values:
+        """Values at which this is all but the fitted `simpler` model, so that it never fits worse."""
+        scope = self._scope(features) | dict(fitted)
+        table = self.table.contains.get(simpler.table.form, {})
+        return {name: float(self.evaluate(text, scope, f"contains.{name}")) for name, text in table.items()}
+
+    def relabelled(self, values: Mapping[str, float]) -> Values:
+        """With parts that can trade places in their agreed order."""
+        order = self.table.order
+        if order is None or not self.evaluate(order.holds, values, "order") < 0:
+            return dict(values)
+        return {**values, **{a: values[b] for pair in order.swap for a, b in (pair, pair[::-1])}}
+
+    def bounds(self, name: str, features: Features) -> tuple[float, float]:
+        """By its unit, so wide that an estimate on one means that the data do not limit it."""
+        parameter, per = self.model.parameters[name], re.escape(self.model.time_unit or "")
+        span = max(float(features.time[-1]), features.duration)
+        wide = {
+            rf"mg \w+/L/{per}": (1e-4 * features.peak, 1e3 * features.peak),
+            rf"1/{per}": (1e-2 / span, 1e3 / features.duration),
+            r"mg \w+/L": (1e-4 * features.BOD, 1e2 * features.BOD),
+            per: (1e-4 * span, span),
+        }
+        for pattern, (low, high) in wide.items():
+            if re.fullmatch(pattern, parameter.unit) and max(low, parameter.min) < min(high, parameter.max):
+                return max(low, parameter.min), min(high, parameter.max)
+        return parameter.min, parameter.max
+
+    def _scope(self, features: Features) -> dict[str, Any]:
+        outline = {"peak": features.peak, "area": features.BOD, "duration": features.duration}
+        return self.model.values | outline | {"span": float(features.time[-1])} | durations(self.model.time_unit or "min")
+
+    def evaluate(self, text: str, scope: Mapping[str, Any], key: str) -> Any:
+        names = tuple(sorted(set(names_in(text)) & scope.keys()))
+        function = _function(text, names, f"{self.model.source}, candidate.{key}")
+        columns = np.broadcast_arrays(0.0, *(scope[name] for name in names))
+        return np.asarray(function(np.stack(columns, axis=-1))).reshape(columns[0].shape)
+
+
+@lru_cache(maxsize=1024)
+def _function(text: str, names: tuple[str, ...], place: str) -> Any:
+    symbols = {name: se.Symbol(name) for name in names}
+    return se.Lambdify([se.Symbol("t"), *symbols.values()], [parse(text, symbols, place)], backend="lambda")
+
+
+def _around_split(f: Features, share: float) -> tuple[float, float]:
+    """The mean rates before and after that share of the duration."""
+    switch = share * f.duration
+    after = f.mean_rate(1.1 * switch, switch + min(0.5 * (f.duration - switch), 2 * switch))
+    return f.mean_rate(0.2 * switch, 0.8 * switch), min(max(after, 0.03 * f.peak), 0.9 * f.peak)
+
+
+def load_candidate(source: Model | PathLike) -> tuple[str, Model]:
+    """Its name and its model, checked. A library name prefers the variant for respirograms."""
+    variant = isinstance(source, str) and source + _VARIANT in library_names()
+    model = load_model(f"{source}{_VARIANT}" if variant else source)
+    uptake_output(model)
+    if table := model.candidate:
+        for test in table.tests.keys() - TESTS.keys():
+            raise unknown_name("test", test, TESTS, f"{model.source}, candidate.tests")
+        swapped = [name for pair in (table.order.swap if table.order else ()) for name in pair]
+        named = [*table.given, *table.needs, *table.uncertain, *table.per_day, *table.of_sludge, *swapped]
+        named += filter(None, [table.delay, table.swaps_with_kLa])
+        for name in (name for name in named if name not in model.parameters):
+            raise unknown_name("parameter", name, model.parameters, f"{model.source}, candidate")
+    return str(source) if variant else model.name, model
 
 
 def load_candidates(sources: Sequence[Model | PathLike], time_unit: str) -> list[Candidate]:
     found: dict[str, Candidate] = {}
-    for source in sources:
-        variant = isinstance(source, str) and f"{source}-respirometer" in library_names()
-        model = load_model(f"{source}-respirometer" if variant else source)
-        name = str(source) if variant else model.name
-        uptake_output(model)
+    for name, model in map(load_candidate, sources):
         if name in found:
             raise InputError(f"Two candidates are named {name}. Give each model file its own `name`.")
-        from_library = variant or (isinstance(source, str) and source in library_names())
-        found[name] = Candidate(name, model.in_time_unit(time_unit), from_library)
+        found[name] = Candidate(name, model.in_time_unit(time_unit))
     if not found:
         raise InputError("No candidate models were given. Name some with --models.")
     return list(found.values())
 
 
-def _first_order(f: Features) -> Iterator[Values]:
-    for rate in (f.peak / f.BOD, 3 / f.duration):
-        yield {"k": rate, "BOD": f.BOD}
+@cache
+def library_tables() -> dict[str, CandidateTable]:
+    """Of the library's candidates, the simplest first."""
+    names = (path.stem for path in LIBRARY.glob("*.toml") if "\n[candidate]" in path.read_text("utf-8"))
+    models = sorted(map(load_model, names), key=lambda model: (len(model.free), len(model.states), model.name))
+    return {model.name.removesuffix(_VARIANT): model.candidate for model in models if model.candidate}
 
 
-def _single_monod(f: Features) -> Iterator[Values]:
-    for share in (0.01, 0.04, 0.15, 0.6, 3.0):
-        yield {"OUR_max": f.peak * (1 + share), "K": share * f.BOD, "BOD": f.BOD}
+@cache
+def _from_library(name: str, time_unit: str, role: str) -> Candidate:
+    return Candidate(name, load_candidate(name)[1].in_time_unit(time_unit), role)
 
 
-def _double_monod(f: Features) -> Iterator[Values]:
-    """Substrate 1 runs out at a share of the duration, and the rate after that belongs to substrate 2."""
-    for share, sharpness in product((0.08, 0.16, 0.25, 0.35, 0.45, 0.55, 0.7, 0.85), (0.04, 0.3)):
-        switch = share * f.duration
-        slow = min(
-            max(f.mean_rate(1.1 * switch, switch + 0.5 * (f.duration - switch)), 0.03 * f.peak), 0.9 * f.peak
-        )
-        fast = max(f.mean_rate(0.2 * switch, 0.8 * switch) - slow, 0.1 * f.peak)
-        first = min(fast * switch, 0.9 * f.BOD)
-        second = f.BOD - first
-        yield {
-            "OUR_max1": fast * (1 + sharpness), "K1": sharpness * first, "BOD1": first,
-            "OUR_max2": slow * (1 + sharpness), "K2": sharpness * second, "BOD2": second,
-        }  # fmt: skip
+@dataclass(frozen=True)
+class Offer:
+    """The models that the user `named`, and whether the test's own are `automatic`.
+
+    After a `plain` call, which could be about a pulse, the models of a pulse are fitted beside any other test's.
+    """
+
+    named: tuple[Model | PathLike, ...]
+    automatic: bool
+    plain: bool
+
+    @classmethod
+    def of(cls, models: Sequence[Model | PathLike] | None, plain: bool) -> "Offer":
+        given = [AUTOMATIC] if models is None else [models] if isinstance(models, str | Model | os.PathLike) else list(models)
+        named = tuple(source for source in given if not (isinstance(source, str) and source == AUTOMATIC))
+        if not given:
+            raise InputError("No candidate models were given. Name some with --models.")
+        # A worker may not see the files.
+        read = (s if isinstance(s, str) and {s, s + _VARIANT} & set(library_names()) else load_model(s) for s in named)
+        return cls(tuple(read), len(named) < len(given), plain)
+
+    @property
+    def served(self) -> tuple[str, ...]:
+        """The tests of the named models, unless every test brings its own."""
+        tables = [] if self.automatic else [load_candidate(source)[1].candidate for source in self.named]
+        return tuple(dict.fromkeys(test for table in tables for test in (table.tests if table else ()) or ["pulse"]))
+
+    def candidates(self, test: LabTest, instrument: Instrument, bench: Bench, time_unit: str) -> list[Candidate]:
+        own = load_candidates(self.named, time_unit) if self.named else []
+        beside = self.plain and not test.phased and instrument.name in _HAVE_ALWAYS_HAD_PULSES
+        roles: dict[str, str] = {}
+        for name, table in library_tables().items() if self.automatic else ():
+            if table.tests.get(test.name) in (ALWAYS, ON_EVIDENCE) and test.suits(table.answers, bench):
+                roles[name] = table.tests[test.name]
+            elif beside and table.tests.get("pulse") == ALWAYS:
+                roles[name] = BESIDE
+        taken = {candidate.name for candidate in own}
+        found = [*(_from_library(name, time_unit, role) for name, role in roles.items() if name not in taken), *own]
+        if not any(candidate.role == ALWAYS for candidate in found):
+            raise InputError(f"No model of the library serves the test {test.name}. Name yours with --models.")
+        return found
 
 
-def _modified_asm1(f: Features) -> Iterator[Values]:
-    shares = product((0.12, 0.25, 0.45, 0.7, 0.9), (0.25, 0.6), (3.0, 10.0), (0.8, 2.0))
-    for ready, rapid, fast, slow in shares:
-        rest = (1 - ready) * f.BOD
-        yield {
-            "OUR_max": 1.04 * f.peak, "K": 0.04 * ready * f.BOD, "BOD": ready * f.BOD,
-            "k_r": fast / f.duration, "BOD_r": rapid * rest,
-            "k_s": slow / f.duration,
-            "BOD_s": (1 - rapid) * rest / -math.expm1(-slow * f.time[-1] / f.duration),
-        }  # fmt: skip
+def nested_pairs(candidates: Sequence[Candidate]) -> set[tuple[str, str]]:
+    """(simpler, richer) by name."""
+    return {(a.name, b.name) for a in candidates for b in candidates if a is not b and b.contains(a)}
 
 
-_STARTS: dict[str, Callable[[Features], Iterator[Values]]] = dict(
-    zip(BOOK_MODELS, (_first_order, _single_monod, _double_monod, _modified_asm1), strict=True)
-)
-
-
-def starts(name: str, features: Features) -> list[Values]:
-    return list(_STARTS[name](features))
-
-
-def grown_from(name: str, monod: Mapping[str, float], features: Features) -> Values | None:
-    """A richer model that is all but the fitted single Monod, so that it never ends up fitting worse."""
-    rate, K, total = monod["OUR_max"], monod["K"], monod["BOD"]
-    extra, span = 0.02 * total, float(features.time[-1])
-    if name == "double-monod":
-        first = {"OUR_max1": rate, "K1": K, "BOD1": total - extra / 2}
-        return first | {"OUR_max2": 1.5 * extra / span, "K2": extra / 2, "BOD2": extra}
-    if name == "modified-asm1":
-        hydrolysis = {"k_r": 3 / features.duration, "BOD_r": extra, "k_s": 1 / span, "BOD_s": extra}
-        return {"OUR_max": rate, "K": K, "BOD": total - 1.5 * extra} | hydrolysis
-    return None
-
-
-def aeration_twin(values: Mapping[str, float]) -> tuple[Values, bool] | None:
+def aeration_twin(candidate: Candidate, values: Mapping[str, float]) -> tuple[Values, bool] | None:
     """Values that give nearly the same DO with kLa and another rate swapped, and if they are likelier.
 
-    DO sees aeration and first-order uptake, or aeration and the lag, as two filters in series. A respirometer
-    is built to aerate faster than a substrate is used, and more slowly than the sludge starts up.
+    DO sees aeration, the probe, and first-order uptake or the start-up lag as filters in series. A
+    respirometer is built to aerate faster than a substrate is used, and more slowly than its probe responds
+    and its sludge starts up.
     """
-    if "kLa" not in values or not values.keys() & {"k", "tau"}:
+    if "kLa" not in values or "DO_eq" not in values:
         return None
-    kLa = values["kLa"]
-    other, swap = (values["k"], {"k": kLa}) if "k" in values else (1 / values["tau"], {"tau": 1 / kLa})
-    amounts = {
-        name: v * other / kLa for name, v in values.items() if name.startswith(("OUR_max", "K", "BOD"))
-    }
-    return {**values, **amounts, **swap, "kLa": other}, other > kLa if "k" in values else other < kLa
-
-
-def bounds(parameter: str, features: Features) -> tuple[float, float]:
-    """So wide that an estimate on one of them means that the data do not limit it."""
-    if parameter.startswith("OUR_max"):
-        return 1e-4 * features.peak, 1e3 * features.peak
-    if parameter.startswith("k"):
-        return 1e-2 / max(float(features.time[-1]), features.duration), 1e3 / features.duration
-    return 1e-4 * features.BOD, 1e2 * features.BOD
-
-
-def relabelled(name: str, values: Mapping[str, float]) -> Values:
-    """With substrate 1 the one that runs out first, and r the faster hydrolysis."""
-
-    def time_to_run_out(i: int) -> float:
-        return (0.95 * values[f"BOD{i}"] + 3 * values[f"K{i}"]) / values[f"OUR_max{i}"]
-
-    pairs = []
-    if name == "double-monod" and time_to_run_out(1) > time_to_run_out(2):
-        pairs = [(f"{stem}1", f"{stem}2") for stem in ("OUR_max", "K", "BOD")]
-    if name == "modified-asm1" and values["k_r"] < values["k_s"]:
-        pairs = [("k_r", "k_s"), ("BOD_r", "BOD_s")]
-    return {**values, **{a: values[b] for pair in pairs for a, b in (pair, pair[::-1])}}
+    kLa, constant = values["kLa"], candidate.table.swaps_with_kLa
+    if values.get("tau_probe", 0.0) * kLa > 1:
+        other, swap, likelier = 1 / values["tau_probe"], {"tau_probe": 1 / kLa}, True
+    elif constant in values:
+        other, swap, likelier = values[constant], {constant: kLa}, values[constant] > kLa
+    elif "tau" in values:
+        other, swap, likelier = 1 / values["tau"], {"tau": 1 / kLa}, values["tau"] * kLa > 1
+    else:
+        return None
+    scaled = [name for name, p in candidate.model.parameters.items() if name in values and p.unit.startswith("mg")]
+    amounts = {name: values[name] * other / kLa for name in (*scaled, *values.keys() & {"DO_drop"})}
+    return {**values, **amounts, **swap, "kLa": other}, likelier
 
 
 def scaled_to_pulse(

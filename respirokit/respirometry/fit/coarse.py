@@ -1,19 +1,20 @@
-"""Quick least-squares fits of the candidates to block averages, from starts that the pulse suggests."""
+"""Quick least-squares fits of the candidates to block averages, from starts that the outline suggests."""
 
 import math
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from respirokit.errors import InputError, SimulationError
 from respirokit.identify.minimise import Optimum, descend, search
 from respirokit.identify.objective import Objective, Weighting
-from respirokit.respirometry.curves.features import outline
-from respirokit.respirometry.fit import candidates as library
-from respirokit.respirometry.fit.candidates import Candidate, Values
-from respirokit.respirometry.fit.setup import PulseSetup, clipped
+from respirokit.respirometry.fit.candidates import ALWAYS, Candidate, Values, aeration_twin
+from respirokit.respirometry.fit.setup import Setup, clipped
 from respirokit.results import Array
 
 _COARSE_TOLERANCE = 1e-5
-_REFINED_STARTS = {"first-order": 1, "single-monod": 1, "double-monod": 2, "modified-asm1": 2}
+# A model with no more parameters than this has one optimum, and is cheap enough to try more on.
+_SMALL = 3
 # The less likely of two twin solutions must have a sum of squares smaller by this factor.
 _TWIN_MARGIN = 1.05
 
@@ -31,47 +32,25 @@ class Coarse:
         self.bic = count * math.log(max(optimum.value, 1e-300)) + len(self.values) * math.log(count)
 
 
-def coarse_fit(setup: PulseSetup, candidate: Candidate, earlier: Mapping[str, Coarse]) -> Coarse:
+def coarse_fit(setup: Setup, candidate: Candidate, earlier: Mapping[str, Coarse], afresh: bool = True) -> Coarse:
+    """From the `earlier` fits, which may hold this candidate's own; and `afresh`, from the outline too."""
     problem = setup.problem(candidate, coarse=True)
     objective = Objective(problem, Weighting.plain(problem))
-    known = {name: fit.values for name, fit in earlier.items()}
     # The measurement is the same for all candidates, so the best fit so far knows it best.
     best = min(earlier.values(), key=lambda fit: fit.optimum.value, default=None)
-    shared = (
-        {}
-        if best is None
-        else {k: v for k, v in best.values.items() if k not in best.candidate.model.parameters}
-    )
+    shared = {k: v for k, v in best.values.items() if k not in best.candidate.model.parameters} if best else {}
+    own = earlier[candidate.name].values if candidate.name in earlier else {}
+    if not candidate.table.start:
+        start = clipped(problem, shared | own)
+        found = search(objective, start, method="trust-region", starts=None, seed=setup.bench.seed)
+        return Coarse(candidate, objective, found[0])
 
-    def vector(values: Values, measurement: Values = shared) -> Array:
-        return clipped(problem, measurement | values)
-
-    if not candidate.from_book:
-        optimum = search(
-            objective,
-            vector(known.get(candidate.name, {})),
-            method="trust-region",
-            starts=None,
-            seed=setup.settings.seed,
-        )[0]
-        return Coarse(candidate, objective, optimum)
-    tried = library.starts(candidate.name, setup.features)
-    points = sorted(map(vector, tried), key=lambda x: _value(objective, x))[: _REFINED_STARTS[candidate.name]]
-    if shared and candidate.name == "single-monod":
-        points.append(min((vector(values, {}) for values in tried), key=lambda x: _value(objective, x)))
-    if setup.output == "DO" and "kLa" in problem.names:
-        # A slow tail of uptake makes the recovery look slower than kLa.
-        faster = outline(setup.time - setup.dose_times[0], setup.values, "do", 2.5 * setup.features.kLa)
-        others = [
-            vector(values | {"kLa": faster.kLa}, {}) for values in library.starts(candidate.name, faster)
-        ]
-        points.append(min(others, key=lambda x: _value(objective, x)))
-    if candidate.name in known:
-        points.append(vector(known[candidate.name]))
-    if "single-monod" in known and (
-        grown := library.grown_from(candidate.name, earlier["single-monod"].all_values, setup.features)
-    ):
-        points.append(vector(known["single-monod"] | grown))
+    points = _from_outline(setup, candidate, objective, shared) if afresh or not own else []
+    points += [clipped(problem, shared | own)] * bool(own)
+    for fit in earlier.values():
+        if grown := candidate.grown_from(fit.candidate, fit.all_values, setup.features):
+            measurement = {k: v for k, v in fit.values.items() if k not in fit.candidate.model.parameters}
+            points.append(clipped(problem, measurement | grown))
     found = []
     for point in points:
         try:
@@ -85,19 +64,54 @@ def coarse_fit(setup: PulseSetup, candidate: Candidate, earlier: Mapping[str, Co
     return _or_its_twin(Coarse(candidate, objective, min(found, key=lambda optimum: optimum.value)))
 
 
-def fit_all(
-    setup: PulseSetup, candidates: Sequence[Candidate], earlier: Mapping[str, Coarse]
-) -> dict[str, Coarse]:
+def _from_outline(setup: Setup, candidate: Candidate, objective: Objective, shared: Values) -> list[Array]:
+    """The most promising of the candidate's own starts."""
+    problem, known, small = objective.problem, setup.known(candidate), len(candidate.model.free) <= _SMALL
+
+    def most_promising(starts: Sequence[Values], measurement: Values, count: int = 1) -> list[Array]:
+        points = np.array([clipped(problem, measurement | values) for values in starts or [{}]])
+        return list(points[np.argsort(_misfits(objective, points))[:count]])
+
+    tried = candidate.starts(setup.features, known)
+    points = most_promising(tried, shared, 1 if small else 2)
+    if shared and (small or problem.incidental) and candidate.role == ALWAYS:
+        points += most_promising(tried, {})
+    for features in setup.other_outlines:
+        points += most_promising(candidate.starts(features, known), {"kLa": features.kLa})
+    return points
+
+
+def _misfits(objective: Objective, points: Array) -> Array:
+    """Sums of squares, less what the incidental parameters would take away."""
+    problem = objective.problem
+    if len(points) == 1 or not problem.incidental:
+        return objective.misfits(points, threads=1) if len(points) > 1 else np.zeros(1)
+    errors = (problem.predict(points) - problem.observed).T
+    usable = np.isfinite(errors).all(axis=0)
+    if not usable.any():
+        return np.zeros(len(points))
+    columns = problem.linearise(points[usable.argmax()])[:, [1 + problem.names.index(n) for n in problem.incidental]]
+    errors = np.nan_to_num(errors)
+    errors -= columns @ np.linalg.lstsq(columns, errors, rcond=1e-7)[0]
+    return np.where(usable, np.sum(errors**2, axis=0), np.inf)
+
+
+def fit_all(setup: Setup, candidates: Sequence[Candidate], earlier: Mapping[str, Coarse]) -> dict[str, Coarse]:
+    """A candidate that need not be compared is left out if it cannot be simulated."""
     fits: dict[str, Coarse] = {}
     for candidate in candidates:
         own = {candidate.name: earlier[candidate.name]} if candidate.name in earlier else {}
-        fits[candidate.name] = coarse_fit(setup, candidate, fits | own)
+        try:
+            fits[candidate.name] = coarse_fit(setup, candidate, fits | own)
+        except InputError:
+            if candidate.role == ALWAYS:
+                raise
     return fits
 
 
 def _or_its_twin(fit: Coarse) -> Coarse:
-    values, likelier = library.aeration_twin(fit.values) or ({}, False)
-    if not values or not (likelier or fit.candidate.name == "single-monod"):
+    values, likelier = aeration_twin(fit.candidate, fit.values) or ({}, False)
+    if not values or not (likelier or len(fit.candidate.model.free) == _SMALL):
         return fit
     start = clipped(fit.objective.problem, values)
     try:
@@ -106,10 +120,3 @@ def _or_its_twin(fit: Coarse) -> Coarse:
         return fit
     handicap = 1 / _TWIN_MARGIN if likelier else _TWIN_MARGIN
     return Coarse(fit.candidate, fit.objective, found) if handicap * found.value < fit.optimum.value else fit
-
-
-def _value(objective: Objective, x: Array) -> float:
-    try:
-        return objective.value(x)
-    except SimulationError:
-        return math.inf

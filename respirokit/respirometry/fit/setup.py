@@ -1,163 +1,207 @@
 """One window as a Problem: the measurement's terms, with starting values and bounds from its outline."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from respirokit.data.experiment import Dose, Experiment
-from respirokit.data.units import time_factor
-from respirokit.identify.noise import usual_step
-from respirokit.identify.problem import NoiseChoice, Problem
-from respirokit.respirometry.curves.features import outline
+from respirokit.identify.problem import Problem
+from respirokit.model.expressions import names_in, substituted
+from respirokit.model.model import Model
+from respirokit.respirometry.bench import durations
+from respirokit.respirometry.curves.features import Features
 from respirokit.respirometry.curves.pulses import Window
-from respirokit.respirometry.fit import candidates as library
-from respirokit.respirometry.fit.candidates import Candidate
-from respirokit.respirometry.fit.measurement import DOSE, TERMS, measured_model
-from respirokit.respirometry.read.trace import Mask, Trace, binned
+from respirokit.respirometry.curves.stretch import Stretch
+from respirokit.respirometry.fit.candidates import Candidate, scaled_to_pulse
+from respirokit.respirometry.instruments.base import Starts, around
+from respirokit.respirometry.instruments.equations import DOSE, Measurement
+from respirokit.respirometry.lab_tests import Clues, LabTest
+from respirokit.respirometry.read.totals import GAS
+from respirokit.respirometry.read.trace import binned
 from respirokit.results import Array
 
-_COARSE_POINTS = 500
 # Further back, a lag that began before the record could pass for growth.
 _EARLIEST_DOSE = 0.06
-# Unless the user asks for them, a longer lag or a larger drift (as a share of the range) is left to the
-# kinetics, for the same reason. Sludge starts up within a few minutes.
-_LONGEST_LAG_MINUTES, _LARGEST_DRIFT = 4.0, 0.25
+# Unless the user asks for it, a longer lag is left to the kinetics, for the same reason. Sludge starts up
+# within a few minutes.
+_LONGEST_LAG_MINUTES = 4.0
+# A baseline below this share of the peak is too low to be the endogenous rate of the sludge that gave it.
+_LEAST_ENDOGENOUS = 0.02
+# Terms by the parameter that asks for them when it is held.
+_ASKS_FOR = {"tau": "lag", "drift": "drift", "DO_0": "DO_0", "OUR_end": "OUR_end"}
+GIVEN = "given_"
 
 
-@dataclass(frozen=True)
-class Settings:
-    """What the user knows or asks for. `doses` are those of this window."""
+class Setup(Stretch):
+    """A window of a record, on its instrument and as its test.
 
-    noise: NoiseChoice = "auto"
-    doses: Sequence[float] = ()
-    biomass: float | None = None
-    substrate: str = "cod"
-    lag: bool | None = None
-    probe_tau: float | None = None
-    known: Mapping[str, float] = field(default_factory=dict)
-    seed: int = 0
-    drift: bool | None = None
-
-
-class PulseSetup:
-    """Time counts from the first dose, unless rows precede it: then from the first of those.
-
-    Besides the measurement's TERMS, `terms` may hold "OUR_end" (a baseline under an exogenous rate) and
-    "t_dose" (dose times are estimated).
+    Besides those of a Measurement, `terms` may hold "t_dose": the times of the doses are estimated.
     """
 
-    def __init__(self, trace: Trace, window: Window, settings: Settings, times_given: bool) -> None:
-        self.trace, self.window, self.settings, self.times_given = trace, window, settings, times_given
-        first = window.onsets[0]
-        self.origin = min(first.time, float(trace.time[window.rows][0]))
-        self.time, self.values = trace.time[window.rows] - self.origin, trace.values[window.rows]
-        self.spikes: Mask = trace.suspect[window.rows].copy()
-        self.dose_times = [onset.time - self.origin for onset in window.onsets]
-        self.output, self.step = "DO" if trace.kind == "do" else "OUR", usual_step(self.time)
+    def __init__(self, clues: Clues, test: LabTest, window: Window, blanks: Array | None = None) -> None:
+        super().__init__(clues.trace, window, clues.bench, blanks)
+        self.instrument, self.test, self.times_given = clues.instrument, test, bool(clues.given)
+        self.kinetic = not (test.slow or test.phased)
+        self.numbers = self.bench.numbers(self.trace.time_unit, test.counts_dose(self.bench))
         self.warnings: dict[str, list[str]] = {}
-        lag = not first.sudden if settings.lag is None else settings.lag
-        self.terms = {"lag"} if lag or "tau" in settings.known else set()
-        if not all(onset.exact for onset in window.onsets) and (lag or trace.kind == "do"):
-            self.terms.add("t_dose")
-        # Holding a term's parameter asks for that term.
-        self.terms |= settings.known.keys() & self.absent_terms() - {"t_dose"}
-        if settings.drift or "drift" in settings.known:
-            self.terms.add("drift")
-        self._outline()
+        self._problems: dict[tuple[Any, ...], Problem] = {}
+        self._choose_terms()
+        self.features, *self.other_outlines = self.instrument.outlines(self)
+        self._size_doses()
 
-    def _outline(self) -> None:
-        time, values = self.time[~self.spikes], self.values[~self.spikes]
-        kind, kLa = self.trace.kind, self.settings.known.get("kLa")
-        whole = outline(time - self.dose_times[0], values, kind, kLa)
-        edges = [time - self.dose_times[0] for time in (*self.dose_times, math.inf)]
-        areas = np.diff(np.interp(edges, whole.time, np.cumsum(whole.our * np.gradient(whole.time))))
-        doses = np.array(self.settings.doses or np.maximum(areas, 0.01 * whole.BOD))
-        self.sizes, self.features = doses / doses[0], whole
-        if len(self.dose_times) > 1:
-            own = whole.time < edges[1]
-            total = whole.BOD / self.sizes.sum()
-            duration = min(edges[1], 1.5 * total / whole.peak + 2 * self.window.onsets[0].rise)
-            self.features = replace(whole, BOD=total, duration=duration, our=np.where(own, whole.our, 0.0))
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_problems": {}}
 
-    def _measurement_parameters(self) -> dict[str, dict[str, Any]]:
-        f, span, reach = self.features, float(self.time[-1]), float(np.ptp(self.values))
-
-        def around(value: float, distance: float) -> dict[str, Any]:
-            return {"value": value, "min": value - distance, "max": value + distance}
-
-        rise = self.window.onsets[0].rise * (0.15 if self.output == "DO" else 1.2)
-        longest = min(f.duration, 1.5 * f.BOD / f.peak)
-        if not self.settings.lag:
-            usual = _LONGEST_LAG_MINUTES * time_factor("min", self.trace.time_unit)
-            longest = min(longest, max(usual, 0.3 * f.BOD / f.peak))
-        longest = max(longest, 2 * self.step)
-        table = {
-            "tau": {"value": min(max(rise, self.step), longest / 2), "min": self.step / 20, "max": longest},
-            "kLa": {"value": f.kLa, "min": f.kLa / 100, "max": f.kLa * 100},
-            "DO_eq": around(f.baseline, 2 * reach),
-            "DO_0": around(float(np.median(self.values[:3])), 2 * reach),
-            "OUR_end": around(f.baseline, reach),
-            "drift": around(0.0, (2 if self.settings.drift else _LARGEST_DRIFT) * reach / span),
+    def _choose_terms(self) -> None:
+        bench, onsets, smoothed = self.bench, self.window.onsets, self.instrument.output != "OUR"
+        lag = self.kinetic and (not onsets[0].sudden if bench.lag is None else bench.lag)
+        wanted = {
+            "lag": lag,
+            "t_dose": not all(onset.exact for onset in onsets) and (lag or smoothed or self.test.phased),
+            "OUR_end": self.trace.kind != "our-ex" and not self.test.slow,
+            "drift": bench.drift,
+            "drop": self.trace.kind == "do" and self.opens_at_rest and (bench.sample_share or self._is_sample()),
+            "steady": "OUR_end" in bench.known,
         }
-        unit = self.trace.time_unit
-        for i, (time, onset) in enumerate(zip(self.dose_times, self.window.onsets, strict=True)):
-            suffix = f"_{i + 1}" if i else ""
-            if "t_dose" in self.terms:
-                room = max(onset.rise, 2 * self.step)
-                low = max(time - room, -_EARLIEST_DOSE * f.duration)
-                table[f"t_dose{suffix}"] = {"value": time, "min": low, "max": time + room, "unit": unit}
-            if i and not self.settings.doses:
-                size = float(self.sizes[i])
-                table[f"size{suffix}"] = {"value": size, "min": size / 100, "max": size * 100}
-        return table
+        self.terms = {term for term, present in wanted.items() if present}
+        self.terms |= {term for name, term in _ASKS_FOR.items() if name in bench.known}
+        self.instrument.set_up(self, not self.test.phased)
 
-    def problem(self, candidate: Candidate, coarse: bool) -> Problem:
-        settings, kinetic = self.settings, candidate.model
-        changes: dict[str, dict[str, Any]] = {}
-        if candidate.from_book:
-            for name in kinetic.parameters:
-                low, high = library.bounds(name, self.features)
-                changes[name] = {"value": math.sqrt(low * high), "min": low, "max": high}
-        else:
-            dose = settings.doses[0] if settings.doses else None
-            kinetic, self.warnings[candidate.name] = library.scaled_to_pulse(
-                kinetic, self.features, dose, settings.biomass
-            )
-        kind = "our" if "OUR_end" in self.terms else self.trace.kind
-        model = measured_model(kinetic, kind, terms=self.terms & set(TERMS), probe_tau=settings.probe_tau)
-        own = self._measurement_parameters()
-        added = set(model.parameters) - set(kinetic.parameters)
-        changes |= {
-            name: keys for name, keys in own.items() if name in added or name.startswith(("t_dose", "size"))
-        }
-        for name, value in settings.known.items():
-            if name in model.parameters:
-                changes[name] = {"value": value, "min": -math.inf, "max": math.inf, "fixed": True}
-        doses = []
-        for i, (dosed, size) in enumerate(zip(self.dose_times, self.sizes.tolist(), strict=True)):
-            suffix = f"_{i + 1}" if i else ""
-            amount = f"size{suffix}" if f"size{suffix}" in own else size
-            when = (f"t_dose{suffix}",) if "t_dose" in own else (dosed, self.window.onsets[i].time_sd)
-            doses.append(Dose(DOSE, amount, *when))
-        time, values = self.time[~self.spikes], self.values[~self.spikes]
-        if coarse:
-            time, values = binned(time, values, _COARSE_POINTS * len(doses))
-        start = min(own["t_dose"]["min"], 0.0) if "t_dose" in own else 0.0
-        experiment = Experiment(time, data={self.output: values}, doses=doses, start=start)
-        return Problem(model.with_parameters(changes), experiment, noise=settings.noise)
+    def _is_sample(self) -> bool:
+        return self.test.dilutes and self.bench.substrate != "mixture"
 
     def absent_terms(self) -> set[str]:
-        terms = {"drift"} if self.settings.drift is None else set()
-        if self.output == "DO":
-            terms.add("DO_0")
-        if self.trace.kind == "our-ex":
-            terms.add("OUR_end")
-        if not self.times_given and ("lag" in self.terms or self.output == "DO"):
+        """Those that may join on evidence."""
+        if not self.kinetic:
+            return set()
+        terms = self.instrument.optional_terms(self) | ({"drift"} if self.bench.drift is None else set())
+        if not self.times_given and ("lag" in self.terms or self.instrument.output != "OUR"):
             terms.add("t_dose")
         return terms - self.terms
+
+    def _size_doses(self) -> None:
+        """Each dose as a multiple of the first, and the outline of the first alone."""
+        whole, onsets = self.features, self.window.onsets
+        if self.test.phased:
+            steps = np.array([whole.peak if onset.step is None else onset.step for onset in onsets])
+            self.sizes = steps / abs(steps[0]) if onsets else steps
+            self.features = replace(whole, peak=abs(float(steps[0])) if onsets else whole.peak)
+            return
+        edges = [time - self.first_dose for time in (*self.dose_times, math.inf)]
+        areas = np.diff(np.interp(edges, whole.time, np.cumsum(whole.our * np.gradient(whole.time))))
+        doses = np.array(self.bench.doses or np.maximum(areas, 0.01 * whole.BOD))
+        self.sizes = doses / doses[0]
+        if len(onsets) > 1:
+            total = whole.BOD / self.sizes.sum()
+            duration = min(edges[1], 1.5 * total / whole.peak + 2 * onsets[0].rise)
+            own = np.where(whole.time < edges[1], whole.our, 0.0)
+            self.features = replace(whole, BOD=total, duration=duration, our=own)
+
+    def _lag(self, f: Features) -> dict[str, float]:
+        rise = self.window.onsets[0].rise * (1.2 if self.trace.kind in ("our", "our-ex") else 0.15)
+        longest = min(f.duration, 1.5 * f.BOD / f.peak)
+        if not self.bench.lag:
+            usual = _LONGEST_LAG_MINUTES * self.trace.minute
+            longest = min(longest, max(usual, min(0.3 * f.BOD / f.peak, 3 * usual)))
+        longest = max(longest, 2 * self.step)
+        return {"value": min(max(rise, self.step), longest / 2), "min": self.step / 20, "max": longest}
+
+    def _doses(self) -> tuple[list[Dose], Starts]:
+        doses, table = [], {}
+        for i, (time, onset) in enumerate(zip(self.dose_times, self.window.onsets, strict=True)):
+            suffix, size = f"_{i + 1}" if i else "", float(self.sizes[i])
+            when: tuple[Any, ...] = (time, onset.time_sd)
+            if "t_dose" in self.terms:
+                room, when = max(onset.rise, 2 * self.step), (f"t_dose{suffix}",)
+                low = max(time - room, -_EARLIEST_DOSE * self.features.duration)
+                table[when[0]] = {"value": time, "min": low, "max": time + room, "unit": self.trace.time_unit}
+            if i and self.test.phased:
+                table[f"size{suffix}"] = around(size, 100 * abs(size))
+            elif i and not self.bench.doses:
+                table[f"size{suffix}"] = {"value": size, "min": size / 100, "max": size * 100}
+            doses.append(Dose(DOSE, f"size{suffix}" if f"size{suffix}" in table else size, *when))
+        return doses, table
+
+    def known(self, candidate: Candidate) -> dict[str, float]:
+        """The held values, in the record's time unit."""
+        day = durations(self.trace.time_unit)["day"]
+        per_day = set(candidate.table.per_day) - set(self.bench.with_units)
+        # A kLa of zero only says that the vessel is closed.
+        known = {name: value for name, value in self.bench.known.items() if (name, value) != ("kLa", 0)}
+        return {name: value / day if name in per_day else value for name, value in known.items()}
+
+    def _givens(self, candidate: Candidate) -> dict[str, str]:
+        """For each parameter under [candidate.given], the first expression whose quantities are known."""
+        sees = "OUR_end" in self.terms and self.features.baseline > _LEAST_ENDOGENOUS * self.features.peak
+        usable = {*candidate.model.parameters, *self.numbers, *["OUR_end"] * sees}
+        found = {}
+        for name, texts in candidate.table.given.items():
+            fitting = [text for text in texts if usable.issuperset(names_in(text))]
+            if fitting and name not in self.bench.known:
+                found[name] = fitting[0]
+        return found
+
+    def can_fit(self, candidate: Candidate) -> bool:
+        return {*self._givens(candidate), *self.bench.known}.issuperset(candidate.table.needs)
+
+    def _model(self, candidate: Candidate, of_events: Starts) -> Model:
+        bench, kinetic, changes = self.bench, candidate.model, {}
+        if candidate.table.start:
+            for name in kinetic.free:
+                low, high = candidate.bounds(name, self.features)
+                value = math.sqrt(low * high) if low > 0 and high < math.inf else kinetic.parameters[name].value
+                changes[name] = {"value": value, "min": low, "max": high, "fixed": not self.dose_times}
+        else:
+            dose = bench.dose or (bench.sample_cod or 0) * (bench.sample_share or 0) or None
+            kinetic, self.warnings[candidate.name] = scaled_to_pulse(kinetic, self.features, dose, self.numbers.get("biomass"))
+        share = bench.sample_share if self.opens_at_rest and bench.sample_share != 1 else None
+        model = self.instrument.measure(Measurement(kinetic, self.terms, bench.probe_tau, share))
+        own = self.instrument.starts(self) | ({"tau": self._lag(self.features)} if "lag" in self.terms else {})
+        added = model.parameters.keys() - kinetic.parameters.keys() - ({"tau_probe"} if bench.probe_tau else set())
+        changes |= {name: keys for name, keys in own.items() if name in added} | of_events
+        givens = self._givens(candidate)
+        if any("OUR_end" in names_in(text) for text in givens.values()):
+            changes["OUR_end"] = changes["OUR_end"] | {"min": self.features.baseline / 10}
+        for name, value in self.known(candidate).items():
+            if name in model.parameters:
+                changes[name] = {"value": value, "min": -math.inf, "max": math.inf, "fixed": True}
+        # As parameters, the numbers leave the equations, and so their machine code, the same for all records.
+        used = {name for text in givens.values() for name in names_in(text)} - model.parameters.keys()
+        changes |= {GIVEN + name: {"value": self.numbers[name], "fixed": True} for name in sorted(used)}
+        ties = {name: substituted(text, {key: GIVEN + key for key in used}) for name, text in givens.items()}
+        model = model.with_parameters(changes)
+        model = model.tying(ties) if ties else model
+        return _in_millilitres(model) if self.trace.unit == GAS else model
+
+    def problem(self, candidate: Candidate, coarse: bool) -> Problem:
+        key = (candidate.name, coarse, frozenset(self.terms), self.spikes.tobytes())
+        if key not in self._problems:
+            self._problems[key] = self._problem(candidate, coarse)
+        return self._problems[key]
+
+    def _problem(self, candidate: Candidate, coarse: bool) -> Problem:
+        (doses, of_doses), (events, of_events) = self._doses(), self.instrument.events(self)
+        if delay := candidate.table.delay:
+            doses = [Dose(DOSE, dose.amount, f"{dose.time} + {delay}") for dose in doses]
+        time, values = self.time[~self.spikes], self.values[~self.spikes]
+        if coarse:
+            time, values = binned(time, values, self.instrument.coarse_rows(self))
+        start = min(of_doses["t_dose"]["min"], 0.0) if "t_dose" in of_doses else 0.0
+        experiment = Experiment(time, data={self.instrument.output: values}, doses=[*doses, *events], start=start)
+        model = self._model(candidate, of_doses | of_events)
+        return self.instrument.problem_type(model, experiment, noise=self.bench.noise)
+
+
+def _in_millilitres(model: Model) -> Model:
+    """The models of a demand are written for oxygen, and serve for gas as they are."""
+    content = model.to_dict()
+    for table in ("parameters", "states", "outputs"):
+        for entry in content[table].values():
+            entry["unit"] = entry.get("unit", "").replace("mg O2/L", GAS)
+    return Model(content, model.source)
 
 
 def clipped(problem: Problem, values: Mapping[str, float]) -> Array:

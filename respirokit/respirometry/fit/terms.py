@@ -2,66 +2,92 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from respirokit.identify.noise_fit import estimate_noise
 from respirokit.identify.objective import Weighting
-from respirokit.respirometry.fit.candidates import Candidate, Values
+from respirokit.respirometry.fit.candidates import ALWAYS, BESIDE, Candidate, Values
 from respirokit.respirometry.fit.coarse import Coarse, coarse_fit, fit_all
-from respirokit.respirometry.fit.measurement import drift_effect
-from respirokit.respirometry.fit.setup import PulseSetup
+from respirokit.respirometry.fit.setup import Setup
 from respirokit.respirometry.read.trace import SPIKE_SIZE, white_noise
 from respirokit.results import Array
 
 # A term joins the measurement only if it lowers -2 log L by this much more than BIC asks.
 _TERM_EVIDENCE = 6.0
+# A further candidate is followed up if its coarse BIC comes this close to the best of the usual ones.
+_WITHIN_REACH = 2.0
+# A probe's lag that ends within this factor of the shortest possible one is not there to be seen.
+_NO_PROBE = 1.2
 
 
-def starting_values(setup: PulseSetup, candidates: Sequence[Candidate]) -> dict[str, Values]:
-    """Settle the measurement's terms and the spikes, and return each candidate's least-squares values."""
-    fits = fit_all(setup, candidates, {})
+def starting_values(setup: Setup, candidates: Sequence[Candidate]) -> dict[str, Values]:
+    """Settle the measurement's terms and the spikes, and return each candidate's least-squares values.
+
+    Further candidates that cannot come close are left out. Those fitted beside the test have no say.
+    """
+    fits = fit_all(setup, [candidate for candidate in candidates if candidate.role != BESIDE], {})
+    fits = _in_the_running(setup, fits)
     settled: set[str] = set()
     while change := _next_change(setup, fits, settled):
         before, setup.terms = setup.terms, setup.terms ^ change
         settled |= change
-        trial = fit_all(setup, candidates, fits)
+        trial = fit_all(setup, [fit.candidate for fit in fits.values()], fits)
         # The plain BIC would let a richer model fit the drift, so a drift need only do no harm.
         allowance = math.log(setup.time.size) * (change == {"drift"} and setup.trace.kind != "our-ex")
         if change <= before or _lowest_bic(trial) < _lowest_bic(fits) + allowance:
             fits = trial
         else:
             setup.terms = before
+    fits |= fit_all(setup, [candidate for candidate in candidates if candidate.role == BESIDE], {})
     if setup.spikes.any():
         _confirm_spikes(setup, min(fits.values(), key=lambda fit: fit.bic))
     return {name: fit.values for name, fit in fits.items()}
 
 
-def _next_change(setup: PulseSetup, fits: Mapping[str, Coarse], settled: set[str]) -> set[str]:
+def _in_the_running(setup: Setup, fits: dict[str, Coarse]) -> dict[str, Coarse]:
+    usual = {name: fit for name, fit in fits.items() if fit.candidate.role == ALWAYS}
+    if len(usual) == len(fits):
+        return fits
+    noise = _noise(setup, min(fits.values(), key=lambda fit: fit.bic))
+    bar = min(_bic(noise, fit) for fit in usual.values()) + _WITHIN_REACH
+    return {name: fit for name, fit in fits.items() if name in usual or _bic(noise, fit) < bar}
+
+
+def _noise(setup: Setup, leader: Coarse) -> Weighting:
+    """Estimated beside the absent terms, or slow noise would stand in for them."""
+    full = np.column_stack([leader.errors, *(_column(setup, t, leader) for t in sorted(setup.absent_terms()))])
+    full[:, 0] -= _projection(full[:, 1:], full[:, 0])
+    return estimate_noise(leader.objective.problem, full).weighting
+
+
+def _bic(noise: Weighting, fit: Coarse, columns: Sequence[Array] = ()) -> float:
+    matrix = noise.whiten(np.column_stack([fit.errors, *columns]))
+    left = matrix[:, 0]
+    # The plain fit is not the best one under this noise; one linear step makes up for that.
+    squares = max(float(left @ left) - _explained(matrix[:, 1:], left), 1e-300)
+    return noise.size * math.log(squares) + math.log(noise.size) * (matrix.shape[1] - 1)
+
+
+def _next_change(setup: Setup, fits: Mapping[str, Coarse], settled: set[str]) -> set[str]:
     """The terms to add or drop next, by a score test of every candidate under the leader's noise."""
     leader = min(fits.values(), key=lambda fit: fit.bic)
-    problem = leader.objective.problem
-    # Estimated beside the absent terms, or slow noise would stand in for them.
-    full = np.column_stack(
-        [leader.errors, *(_column(setup, t, leader) for t in sorted(setup.absent_terms()))]
-    )
-    full[:, 0] -= _projection(full[:, 1:], full[:, 0])
-    noise = estimate_noise(problem, full).weighting
-    penalty, time = math.log(noise.size), problem.blocks[0].times
-    free_lag = setup.settings.lag is None and "lag" not in settled and "tau" not in setup.settings.known
-    if free_lag and "lag" not in setup.terms:
+    problem, bench = leader.objective.problem, setup.bench
+    probe = problem.unknowns.get("tau_probe")
+    if probe and leader.values["tau_probe"] < _NO_PROBE * probe.min:
+        return {"probe"}
+    if not setup.kinetic:
+        return set()
+    noise, time = _noise(setup, leader), problem.blocks[0].times
+    free_lag = bench.lag is None and "lag" not in settled and "tau" not in bench.known
+    if free_lag and "lag" not in setup.terms and setup.instrument.output == "OUR":
         # The rate opens below the curve: logging began part of the way up the lag.
         opening = leader.errors[time >= setup.dose_times[0], 0][:2]
         if opening.max() > 4 * max(noise.standard_deviations()[0], 0.01 * setup.features.peak):
             return {"lag"} if setup.times_given else {"lag", "t_dose"}
 
-    def bic(fit: Coarse, columns: Sequence[Array] = ()) -> float:
-        matrix = noise.whiten(np.column_stack([fit.errors, *columns]))
-        left = matrix[:, 0]
-        # The plain fit is not the best one under this noise; one linear step makes up for that.
-        squares = max(float(left @ left) - _explained(matrix[:, 1:], left), 1e-300)
-        return noise.size * math.log(squares) + penalty * (matrix.shape[1] - 1)
-
+    bic = partial(_bic, noise)
     close = [fit for fit in fits.values() if fit.optimum.value < 400 * leader.optimum.value]
     without, gains = [bic(fit) for fit in close], {}
     for term in sorted(setup.absent_terms() - settled):
@@ -80,7 +106,7 @@ def _next_change(setup: PulseSetup, fits: Mapping[str, Coarse], settled: set[str
         return {max(gains, key=gains.__getitem__)}
     if (
         free_lag
-        and setup.output == "DO"
+        and setup.instrument.output != "OUR"
         and "tau" in problem.names
         and not _lag_matters(setup, leader, noise)
     ):
@@ -88,25 +114,23 @@ def _next_change(setup: PulseSetup, fits: Mapping[str, Coarse], settled: set[str
     return set()
 
 
-def _with_term(setup: PulseSetup, term: str, fit: Coarse) -> Coarse:
+def _with_term(setup: Setup, term: str, fit: Coarse) -> Coarse:
     setup.terms.add(term)
     refitted = coarse_fit(setup, fit.candidate, {fit.candidate.name: fit})
     setup.terms.remove(term)
     return refitted
 
 
-def _column(setup: PulseSetup, term: str, fit: Coarse) -> Array:
+def _column(setup: Setup, term: str, fit: Coarse) -> Array:
     """How the prediction would change with the term's parameter."""
     time = fit.objective.problem.blocks[0].times
     if term == "t_dose":
         curve = fit.errors[:, 0] + fit.objective.observed
         return np.gradient(curve) / np.maximum(np.gradient(time), 0.1 * setup.step)
-    if term == "DO_0":
-        return np.exp(-fit.all_values["kLa"] * time)
-    return drift_effect(time, fit.all_values) if term == "drift" else np.ones(time.size)
+    return setup.instrument.effect(term, time, fit.all_values, setup)
 
 
-def _lag_matters(setup: PulseSetup, fit: Coarse, noise: Weighting) -> bool:
+def _lag_matters(setup: Setup, fit: Coarse, noise: Weighting) -> bool:
     if fit.values["tau"] > 0.03 * setup.features.duration:
         return True
     matrix, j = noise.whiten(fit.errors), 1 + fit.objective.problem.names.index("tau")
@@ -114,10 +138,10 @@ def _lag_matters(setup: PulseSetup, fit: Coarse, noise: Weighting) -> bool:
     return float(effect @ effect) - _explained(np.delete(matrix, [0, j], axis=1), effect) > 2.0
 
 
-def _confirm_spikes(setup: PulseSetup, leader: Coarse) -> None:
+def _confirm_spikes(setup: Setup, leader: Coarse) -> None:
     """What a curve passes through is a sharp feature, not a spike."""
     problem = leader.objective.problem
-    everything = problem.experiments[0].replace(times=setup.time, data={setup.output: setup.values})
+    everything = problem.experiments[0].replace(times=setup.time, data={setup.instrument.output: setup.values})
     residuals = setup.values - problem.replace(experiments=everything).linearise(leader.optimum.x)[:, 0]
     spread = max(white_noise(residuals, 4), 1e-3 * float(np.ptp(setup.values - residuals)))
     setup.spikes &= np.abs(residuals) > 0.8 * SPIKE_SIZE * spread

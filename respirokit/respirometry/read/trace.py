@@ -1,27 +1,35 @@
 """A record made ready for fitting: in mg/L and its own time unit, with a failed probe and spikes marked."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from numpy.typing import NDArray
 
+from respirokit.data.experiment import Input
 from respirokit.data.record import KINDS, Record
-from respirokit.data.units import is_oxygen_unit, is_rate, oxygen_factor
+from respirokit.data.units import SECONDS, hectopascals, is_oxygen_unit, is_rate, oxygen_factor
 from respirokit.errors import InputError, unknown_name
-from respirokit.results import Array, show
-
-Mask = NDArray[np.bool_]
+from respirokit.respirometry.bench import Bench
+from respirokit.respirometry.read.totals import OXYGEN, running_total
+from respirokit.results import Array, Index, Mask, show
 
 FEWEST_SAMPLES = 15
+# A BOD or decay test may be read only once a day.
+FEWEST_READINGS = 5
 _SPIKE_WINDOW, SPIKE_SIZE = 9, 6.0
-_LIMITING_DO, _IMPOSSIBLE_DO = 2.0, 60.0
+_IMPOSSIBLE_DO = 60.0
+# In mg/L: where DO starts in a vessel that was aerated, and the most that air dissolves in cold water.
+_LOWEST_SATURATION, HIGHEST_SATURATION = 4.0, 15.0
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """`suspect` marks what stands out from its neighbours; a fit later decides whether it is a spike."""
+    """`suspect` marks what stands out from its neighbours; a fit later decides whether it is a spike.
+
+    `unit` is that of the amount: mg/L of oxygen, or mL of gas.
+    """
 
     source: str
     kind: str
@@ -30,11 +38,37 @@ class Trace:
     values: Array
     suspect: Mask
     warnings: tuple[str, ...]
+    unit: str = OXYGEN
+    switches: Mapping[str, Input] = field(default_factory=dict)
+    name: str = ""
 
     @property
     def activity(self) -> Array:
         """The values, signed so that a dose raises them."""
         return -self.values if self.kind == "do" else self.values
+
+    @property
+    def minute(self) -> float:
+        return SECONDS["min"] / SECONDS[self.time_unit]
+
+    @property
+    def hours(self) -> float:
+        """How long the record is."""
+        return float(np.ptp(self.time)) / self.minute / 60
+
+    def only(self, rows: slice | Mask | Index) -> "Trace":
+        return replace(self, time=self.time[rows], values=self.values[rows], suspect=self.suspect[rows])
+
+    def warning(self, text: str) -> "Trace":
+        return replace(self, warnings=(*self.warnings, text))
+
+
+def require_rows(source: str, count: int, fewest: int) -> None:
+    if count < fewest:
+        raise InputError(
+            f"{source}: {count} rows are too few for this test, which needs {fewest}. "
+            "Check whether the file was cut short."
+        )
 
 
 def white_noise(values: Array, lag: int = 1, quantile: float = 0.5) -> float:
@@ -58,57 +92,89 @@ def binned(time: Array, values: Array, most: int) -> tuple[Array, Array]:
     return np.add.reduceat(time, edges) / counts, np.add.reduceat(values, edges) / counts
 
 
-def prepare(record: Record, kind: str | None) -> Trace:
+def prepare(record: Record, kind: str | None, bench: Bench | None = None) -> Trace:
     source, warnings = record.source or "the record", list(record.warnings)
     if kind is not None and kind not in KINDS:
         raise unknown_name("kind", kind, KINDS)
-    if record.time.size < FEWEST_SAMPLES:
-        raise InputError(
-            f"{source}: {record.time.size} rows are too few for a respirogram, which needs {FEWEST_SAMPLES}. "
-            "Check whether the file was cut short."
-        )
+    require_rows(source, record.time.size, FEWEST_READINGS)
     if np.ptp(record.values) == 0 or np.ptp(record.time) == 0:
         what = "signal" if np.ptp(record.time) else "time"
         raise InputError(f"{source}: the {what} is flat, so there is no pulse. Check the probe and --{what}.")
-    kind = kind or record.kind or _kind_by_shape(record, source, warnings)
+    kind = kind or kind_of(record, warnings)
     try:
-        values = record.values * oxygen_factor(record.unit, kind, record.time_unit)
+        values, unit = _converted(record, kind, bench or Bench(), warnings)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
+    working = np.ones(values.size, dtype=bool)
+    if kind != "cumulative":  # A total that stands still is at its end, not stuck.
+        working = _working(record.time, values, kind, record.time_unit, warnings)
+    if not working.all() and working.sum() < max(FEWEST_SAMPLES, 0.3 * working.size):
+        raise InputError(
+            f"{source}: the probe seems to have failed. {warnings[-1]} Too little is left to fit."
+        )
+    time, values = record.time[working], values[working]
+    suspect = _suspects(values, kind)
+    return Trace(
+        source, kind, record.time_unit, time, values, suspect, tuple(warnings), unit, record.switches, record.name
+    )
+
+
+def _converted(record: Record, kind: str, bench: Bench, warnings: list[str]) -> tuple[Array, str]:
+    if kind == "cumulative":
+        return running_total(record, bench, warnings)
+    values = record.values * oxygen_factor(record.unit, kind, record.time_unit)
     if not record.unit:
         assumed = "mg/L" if kind == "do" else f"mg/L/{record.time_unit}"
         warnings.append(f"The signal has no unit, so {assumed} is assumed. State another with --unit.")
     if kind == "do" and not 0 < np.median(values) < _IMPOSSIBLE_DO:
         raise InputError(
-            f"{source}: DO around {show(float(np.median(values)))} mg/L is impossible. Check the probe and "
+            f"DO around {show(float(np.median(values)))} mg/L is impossible. Check the probe and "
             "--signal; for % air saturation add --unit %sat and --temperature."
         )
-    working = _working(record.time, values, kind, record.time_unit, warnings)
-    if working.sum() < max(FEWEST_SAMPLES, 0.3 * working.size):
-        raise InputError(
-            f"{source}: the probe seems to have failed. {warnings[-1]} Too little is left to fit."
-        )
-    time, values = record.time[working], values[working]
-    suspect = _suspects(values)
-    if kind == "do" and (lowest := float(values[~suspect].min())) < _LIMITING_DO:
-        warnings.append(
-            f"DO falls to {show(lowest, 2)} mg/L. Below about {_LIMITING_DO:g} mg/L oxygen limits the "
-            "rate, which the models do not allow for. Use a smaller dose or more air."
-        )
-    return Trace(source, kind, record.time_unit, time, values, suspect, tuple(warnings))
+    return values, OXYGEN
 
 
-def _kind_by_shape(record: Record, source: str, warnings: list[str]) -> str:
-    if is_oxygen_unit(record.unit):
-        kind = "our" if is_rate(record.unit) else "do"
+def only_rises(values: Array) -> bool:
+    """Whether the signal ends far above its start and never falls back by a tenth of that."""
+    coarse = binned(np.arange(values.size, dtype=float), values, 40)[1]
+    fallback = float(np.max(np.maximum.accumulate(coarse) - coarse))
+    return bool(coarse[-1] - coarse[0] > 10 * max(fallback, white_noise(coarse, quantile=0.3)))
+
+
+def kind_of(record: Record, warnings: list[str]) -> str:
+    """By the heading, unless the curve rules that out; else by the unit and the shape, with a warning."""
+    values, unit = record.values, record.unit
+    adds_up = only_rises(values) and not is_rate(unit)
+    if record.kind == "do" and adds_up and unit in ("", "mg/L") and values[-1] > 3 * HIGHEST_SATURATION:
+        kind = "cumulative" if values[0] < 0.2 * values[-1] else "do"
+    elif record.kind == "our" and adds_up and (unit or abs(values[0]) < 0.02 * values[-1]):
+        kind = "cumulative"
+    elif record.kind:
+        return record.kind
+    elif adds_up or hectopascals(unit):
+        kind = "cumulative"
+    elif is_oxygen_unit(unit):
+        kind = "our" if is_rate(unit) else "do"
     else:
-        _, coarse = binned(record.time, record.values, 40)
-        end = (coarse[-1] - coarse.min()) / np.ptp(coarse) if np.ptp(coarse) else 0.5
-        if 0.2 < end < 0.8:
-            raise InputError(f"{source}: it does not say what the signal is. Add --kind do, our or our-ex.")
-        kind = "do" if end > 0.5 else "our"
-    warnings.append(f"The signal was taken to be {KINDS[kind]}. If that is wrong, set --kind.")
+        kind = _kind_by_shape(record)
+    if kind != record.kind:
+        warnings.append(f"The signal was taken to be {KINDS[kind]}. If that is wrong, set --kind.")
     return kind
+
+
+def _kind_by_shape(record: Record) -> str:
+    """A dose lowers DO and raises a rate. A rate then falls in a curve, and DO in a closed vessel in a line."""
+    _, coarse = binned(record.time, record.values, 40)
+    end = (coarse[-1] - coarse.min()) / np.ptp(coarse) if np.ptp(coarse) else 0.5
+    halfway = (coarse[coarse.size // 2] - coarse.min()) / (np.ptp(coarse) or 1.0)
+    if only_rises(-record.values) and _LOWEST_SATURATION < coarse[0] < HIGHEST_SATURATION and halfway > 0.3:
+        return "do"
+    if 0.2 < end < 0.8:
+        raise InputError(
+            f"{record.source or 'the record'}: it does not say what the signal is. "
+            "Add --kind do, our, our-ex or cumulative."
+        )
+    return "do" if end > 0.5 else "our"
 
 
 def _working(time: Array, values: Array, kind: str, unit: str, warnings: list[str]) -> Mask:
@@ -137,8 +203,10 @@ def _working(time: Array, values: Array, kind: str, unit: str, warnings: list[st
     return np.repeat(~failed, lengths)
 
 
-def _suspects(values: Array) -> Mask:
+def _suspects(values: Array, kind: str) -> Mask:
     """Hampel's filter, against the noise nearby: a running median keeps edges and ignores short spikes."""
+    if values.size < _SPIKE_WINDOW:
+        return np.zeros(values.size, dtype=bool)
     half = _SPIKE_WINDOW // 2
     median = np.median(sliding_window_view(np.pad(values, half, mode="reflect"), _SPIKE_WINDOW), axis=1)
     steps = np.abs(np.diff(values))
@@ -151,4 +219,11 @@ def _suspects(values: Array) -> Mask:
         suspect[i] = abs(values[i] - median[i]) > SPIKE_SIZE * white_noise(
             values[max(i - 25, 0) : i + 26], 1, 0.4
         )
+    # The mirrored median flattens a steep end, which is no spike if the next rows lead up to it.
+    for rows in (slice(half + 1), slice(-1, -half - 2, -1)):
+        steps = np.diff(values[rows])
+        peak_first = kind in ("our", "our-ex") and rows.step is None and (steps[:2] < -SPIKE_SIZE * noise).all()
+        in_line = (steps > 0).all() or (steps < 0).all()
+        if peak_first or (in_line and abs(steps[0]) < SPIKE_SIZE * abs(steps[1])):
+            suspect[rows] = False
     return suspect

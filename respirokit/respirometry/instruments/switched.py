@@ -1,0 +1,110 @@
+"""A Problem in which the time of every switch of the air is estimated.
+
+A second of air too many adds far more DO than the noise hides, so no logged time is exact enough. Left to
+the engine, each time would cost its own sensitivities and its own compiled dose. But DO is linear in what
+the air brings, so its derivative by a switch's time is the response to one jump, which has a closed form.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from respirokit.errors import SimulationError
+from respirokit.identify.problem import FIT_FLOOR, Problem
+from respirokit.model.model import Model
+from respirokit.respirometry.instruments.equations import OXYGEN
+from respirokit.respirometry.instruments.probe import shown_of_a_jump
+from respirokit.results import Array
+from respirokit.simulate.simulator import Simulator
+
+AIR, AIR_AT_START = "air_", "air_0"
+
+
+class SwitchedProblem(Problem):
+    """One experiment with one output. A switch is a dose of +1 or -1 to AIR, at a parameter's time."""
+
+    @cached_property
+    def _switches(self) -> list[int]:
+        return [i for i, dose in enumerate(self.experiments[0].doses) if dose.state == AIR]
+
+    @property
+    def incidental(self) -> tuple[str, ...]:
+        return tuple(str(self.experiments[0].doses[i].time) for i in self._switches)
+
+    @cached_property
+    def _others(self) -> list[str]:
+        return [name for name in self.names if name not in self.incidental]
+
+    def _simulator(self, wanted: list[str]) -> Simulator:
+        content, done = self.model.to_dict(), self.experiments[0]
+        content["outputs"] = {"shown": content["outputs"][self.outputs[0]], "true": OXYGEN}
+        for name in self.incidental:
+            del content["parameters"][name]
+        doses = [replace(dose, time=done.start) if dose.state == AIR else dose for dose in done.doses]
+        experiment = done.replace(times=self.blocks[0].times, data={}, doses=doses)
+        model = Model(content, self.model.source)
+        return Simulator(model, experiment, sensitivities=wanted, states=False, rtol=self.rtol, floor=FIT_FLOOR)
+
+    @cached_property
+    def _with_slopes(self) -> Simulator:
+        return self._simulator(self._others)
+
+    @cached_property
+    def _alone(self) -> Simulator:
+        return self._simulator([])
+
+    def _run(self, simulator: Simulator, values: dict[str, float]) -> Array:
+        times = [values[name] for name in self.incidental]
+        return simulator.rows({name: values[name] for name in self._others}, dict(zip(self._switches, times, strict=True)))
+
+    def linearise(self, x: Array) -> Array:
+        if not self._switches:
+            return super().linearise(x)
+        values = self.model.values | dict(zip(self.names, x.tolist(), strict=True))
+        rows, result = self._run(self._with_slopes, values), np.empty((self.observed.size, 1 + x.size))
+        result[:, 0] = rows[:, 0]
+        result[:, [1 + self.names.index(name) for name in self._others]] = rows[:, 2 : 2 + len(self._others)]
+        result[:, [1 + self.names.index(name) for name in self.incidental]] = self._by_time(values, rows[:, 1])
+        return result
+
+    def _by_time(self, values: dict[str, float], oxygen: Array) -> Array:
+        time, kLa, probe_tau = self.blocks[0].times, values["kLa"], values.get("tau_probe", 0.0)
+        at = np.array([values[name] for name in self.incidental])
+        turns = np.array([float(self.experiments[0].doses[i].amount) for i in self._switches])
+        # DO at a switch, from the two nearest rows on the side where it changes slowly.
+        after = np.searchsorted(time, at)
+        near = np.clip(np.where(turns > 0, after - 2, after), 0, time.size - 2)
+        pace = (oxygen[near + 1] - oxygen[near]) / np.maximum(time[near + 1] - time[near], 1e-300)
+        level = oxygen[near] + pace * (at - time[near]) * (time[near + 1] > time[near])
+        jumps = -turns * kLa * (values["DO_sat"] - level)
+
+        columns, order = np.zeros((time.size, at.size)), np.argsort(at)
+        true, shown, air = np.zeros(at.size), np.zeros(at.size), values[AIR_AT_START]
+        for k, end in zip(order, [*at[order[1:]], max(time[-1], at.max()) + 1e-9], strict=True):
+            true[k], air = jumps[k], air + turns[k]
+            rows = slice(*np.searchsorted(time, [at[k], end]))
+            elapsed = np.append(time[rows], end) - at[k]
+            fading = np.exp(-elapsed / probe_tau) if probe_tau else np.zeros(elapsed.size)
+            both = np.outer(fading, shown) + np.outer(shown_of_a_jump(elapsed, kLa * air, probe_tau), true)
+            columns[rows], shown, true = both[:-1], both[-1], true * np.exp(-kLa * air * elapsed[-1])
+        return columns
+
+    def predict(self, x: Array, threads: int | None = None) -> Array:
+        if not self._switches:
+            return super().predict(x, threads)
+        if x.ndim == 1:
+            return self._run(self._alone, dict(zip(self.names, x.tolist(), strict=True)))[:, 0]
+        result = np.full((len(x), self.observed.size), np.nan)
+        for row, point in zip(result, x, strict=True):
+            try:
+                row[:] = self.predict(point)
+            except SimulationError:
+                continue
+        return result
+
+    def replace(self, **changes: Any) -> SwitchedProblem:
+        return SwitchedProblem(**(self._arguments() | changes))

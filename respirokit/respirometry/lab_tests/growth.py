@@ -1,0 +1,63 @@
+"""Much substrate on little biomass, so that the uptake grows with it."""
+
+import numpy as np
+
+from respirokit.respirometry.bench import Bench
+from respirokit.respirometry.curves.pulses import Onset, opening
+from respirokit.respirometry.curves.rates import Rates
+from respirokit.respirometry.lab_tests.base import Clues, Finding, LabTest
+
+# The rate has to climb for this many minutes, and by this factor from the first fifth of the climb to the
+# last. A start-up lag is over sooner, and an ordinary pulse grows less.
+_LEAST_MINUTES, _LEAST_GROWTH = 60.0, 1.45
+# Growth cannot raise the rate by this factor in a quarter of an hour, so such a jump is the dose.
+_JUMP, _JUMP_MINUTES = 2.0, 15.0
+
+
+class Growth(LabTest):
+    name = "growth"
+    description = "a growth test"
+    answers = ("mu_H", "X_H", "S_S", "Y_H", "K_S", "BOD", "OUR_max", "OUR_end")
+    rank = 50
+
+    def recognise(self, clues: Clues) -> Finding | None:
+        if clues.trace.hours * 60 < _LEAST_MINUTES or len(clues.given) > 1:
+            return None
+        rates, minute = clues.rates, clues.trace.minute
+        start = self.onsets(clues)[0].time if clues.instrument.sees_endogenous or clues.onsets else np.inf
+        level = rates.sustained(minute)
+        climb = level[(rates.time >= start) & (rates.time <= rates.time[level.argmax()])]
+        minutes = (rates.time[level.argmax()] - start) / minute
+        if minutes < _LEAST_MINUTES or climb.size < 5:
+            return None
+        fifths = np.array([np.median(part) for part in np.array_split(climb, 5)])
+        steady = (np.diff(fifths) > 0).all() and fifths[4] - fifths[2] > 0.7 * (fifths[2] - fifths[0])
+        if steady and fifths[4] > _LEAST_GROWTH * fifths[0] > 0:
+            return Finding(f"the uptake keeps climbing for {minutes / 60:.1f} hours", settled=False)
+        return None
+
+    def onsets(self, clues: Clues) -> list[Onset]:
+        if clues.given or not clues.instrument.sees_endogenous:
+            return clues.found_onsets()[:1]
+        return [_jump(clues.rates, clues.trace.minute) or Onset(opening(clues.trace), True, True, 0.0)]
+
+    def counts_dose(self, bench: Bench) -> bool:
+        return bench.substrate == "cod"
+
+
+def _jump(rates: Rates, minute: float) -> Onset | None:
+    """The dose, if the sludge was logged at rest before it."""
+    level = rates.sustained(minute)
+    reach = max(_JUMP_MINUTES * minute, 2 * rates.resolution)
+    rows = np.flatnonzero((rates.time > rates.time[0] + 2 * rates.resolution) & (rates.time < rates.time[level.argmax()] - reach))
+    before = np.cumsum(level)[rows] / (rows + 1)
+    after = np.interp(rates.time[rows] + reach, rates.time, level)
+    excess = after - _JUMP * np.maximum(before, 0.005 * level.max())
+    if not rows.size or excess.max() <= 0 or not (found := np.flatnonzero(excess > 0)).size:
+        return None
+    first = found[0]
+    if before[first] < -0.05 * level.max():
+        return None
+    target = (before[first] + float(np.interp(rates.time[rows[first]] + 1.5 * reach, rates.time, level))) / 2
+    crossing = rows[first] + int(np.argmax(level[rows[first] :] > target))
+    return Onset(float(rates.time[crossing - 1]), False, False, max(2 * rates.resolution, 3 * minute))

@@ -1,0 +1,199 @@
+"""An Analysis: the entries of all records, with one table of their answers."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from respirokit.errors import RespirokitError
+from respirokit.respirometry.answer.replicates import Replicates, about_yields, summarise
+from respirokit.respirometry.respirogram import Respirogram
+from respirokit.results import Grid, Result, show, show_interval
+
+_ANSWERS_SHOWN = 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Analysis(Result):
+    """One Respirogram for each vessel and each pulse, sample or closed stretch. `options` are the call's."""
+
+    respirograms: tuple[Respirogram, ...]
+    notes: tuple[str, ...] = ()
+    options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        files = {r.file for r in self.respirograms}
+        if len(set(map(os.path.basename, files))) == len(files):
+            labelled = (
+                r if r.label else replace(r, label=os.path.basename(r.file)) for r in self.respirograms
+            )
+            object.__setattr__(self, "respirograms", tuple(labelled))
+
+    @cached_property
+    def replicates(self) -> tuple[Replicates, ...]:
+        """The mean and spread of each answer, for every group of vessels or of stretches."""
+        groups: dict[tuple[str, str], dict[str, Any]] = {}
+        for r in self.respirograms:
+            if r.group:
+                groups.setdefault((r.file, r.group), {})[r.title()] = r.answers
+        return tuple(summarise(name, members) for (_, name), members in groups.items() if len(members) > 1)
+
+    @cached_property
+    def _yields(self) -> list[tuple[str, bool]]:
+        """For each sludge that got several doses: a sentence on its yield, and whether the pulses agree."""
+        found = []
+        for key in dict.fromkeys((r.file, r.vessel) for r in self.respirograms):
+            own = [r for r in self.respirograms if (r.file, r.vessel) == key and r.dose]
+            pulses = [(r.dose, r.answers[name]) for r in own for name in ("Y_H", "Y_STO") if name in r.answers]
+            pulses = [(dose, answer) for dose, answer in pulses if math.isfinite(answer.stderr)]
+            if len(pulses) > 1:
+                name = " or ".join(n for n in ("Y_H", "Y_STO") if any(n in r.answers for r in own))
+                text, agree = about_yields([dose or 0.0 for dose, _ in pulses], [y for _, y in pulses], name)
+                found.append((text if len(own) == len(self.respirograms) else f"{own[0].name}: {text}", agree))
+        return found
+
+    @property
+    def is_table(self) -> bool:
+        """Whether the entries are so many of one kind that a table says it all."""
+        entries = self.respirograms
+        return len(entries) > 1 and (any(r.vessel for r in entries) or all(r.test == "activity" for r in entries))
+
+    def _general_warnings(self) -> tuple[str, ...]:
+        return (*self.notes, *(text for text, agree in self._yields if not agree))
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
+        if len(self.respirograms) == 1:
+            return (*self.notes, *self.respirograms[0].warnings)
+        shared = set.intersection(*(set(r.warnings) for r in self.respirograms)) if self.is_table else set()
+        once = [text for text in self.respirograms[0].warnings if text in shared]
+        own = (f"{r.title()}: {text}" for r in self.respirograms for text in r.warnings if text not in shared)
+        return (*self._general_warnings(), *once, *own)
+
+    def _answer_names(self) -> dict[str, str]:
+        """With their units."""
+        return {name: answer.unit for r in self.respirograms for name, answer in r.answers.items()}
+
+    def _overview(self) -> Grid:
+        names = list(self._answer_names().items())[:_ANSWERS_SHOWN]
+        one_file = len({r.file for r in self.respirograms}) == 1
+
+        def cell(r: Respirogram, name: str) -> str:
+            found = r.answers.get(name)
+            return f"{show(found.value)} ({show_interval(*found.interval)})" if found else ""
+
+        rows = [
+            [
+                (r.vessel if one_file else "") or r.name,
+                r.start,
+                *(cell(r, name) for name, _ in names),
+                r.selected or "none fits",
+                r.verdict.evidence,
+                "yes" if r.own_warnings() else "",
+            ]
+            for r in self.respirograms
+        ]
+        first = "vessel" if one_file and self.respirograms[0].vessel else "file"
+        answers = (f"{name}, {unit}".rstrip(", ") for name, unit in names)
+        return Grid([first, "start", *answers, "model", "evidence", "warnings"], rows, "Overview, with 95% intervals")
+
+    def _together(self) -> list[str | Grid]:
+        rows = [
+            [group.group, name, mean.n, mean.value, mean.sd, show_interval(*mean.interval), mean.unit]
+            for group in self.replicates
+            for name, mean in group.answers.items()
+        ]
+        header = ["group", "answer", "n", "mean", "standard deviation", "95% interval of the mean", "unit"]
+        agreed = [text for text, agree in self._yields if agree]
+        return [*[Grid(header, rows, "Replicates")] * bool(rows), self._overview(), *agreed]
+
+    def title(self) -> str:
+        files = list(dict.fromkeys(r.label or r.file for r in self.respirograms))
+        if len(self.respirograms) == 1:
+            return self.respirograms[0].title()
+        return files[0] if len(files) == 1 else f"{len(files)} records"
+
+    def summary(self) -> list[str | Grid]:
+        if self.is_table:
+            return self.own_summary()
+        blocks = [block for r in self.respirograms for block in r.summary()]
+        return blocks if len(self.respirograms) == 1 else [*blocks, *self._together()]
+
+    def own_summary(self) -> list[str | Grid]:
+        if len(self.respirograms) == 1:
+            return self.respirograms[0].own_summary()
+        chosen = [r.selected or "no model" for r in self.respirograms]
+        tally = ", ".join(f"{name} for {chosen.count(name)}" for name in dict.fromkeys(chosen))
+        remarks = dict.fromkeys(text for r in self.respirograms for text in r.remarks) if self.is_table else {}
+        return [f"{len(chosen)} {'entries' if self.is_table else 'pulses'}. Chosen: {tally}.", *self._together(), *remarks]
+
+    def own_warnings(self) -> tuple[str, ...]:
+        if len(self.respirograms) == 1:
+            return (*self.notes, *self.respirograms[0].own_warnings())
+        return self.warnings if self.is_table else self._general_warnings()
+
+    def parts(self) -> Sequence[tuple[str, Result]]:
+        own = [(r.title(), r) for r in self.respirograms if not self.is_table or r.extras]
+        own = list(self.respirograms[0].parts()) if len(self.respirograms) == 1 else own
+        return [*own, *(self._recommendations if self.options.get("recommend", True) else ())]
+
+    @cached_property
+    def _recommendations(self) -> list[tuple[str, Result]]:
+        """For each record, the next experiment after its largest pulse."""
+        from respirokit.identify.refusal import Refusal
+        from respirokit.respirometry.design.next_experiment import next_experiment
+
+        found: list[tuple[str, Result]] = []
+        for file in dict.fromkeys(r.file for r in self.respirograms):
+            pulse = max((r for r in self.respirograms if r.file == file), key=lambda r: r.oxygen_used)
+            title = "The next experiment" + f", after {pulse.title()}" * (len(self.respirograms) > 1)
+            try:
+                found.append((title, next_experiment(pulse, seed=self.options.get("seed", 0))))
+            except RespirokitError as error:
+                found.append((title, Refusal("the next experiment", str(error))))
+        return found
+
+    def answer_columns(self) -> dict[str, list[Any]]:
+        """A row for each entry, then one for the mean of each group of replicates."""
+        rows: list[dict[str, Any]] = []
+
+        def cells(name: str, unit: str, **numbers: float) -> dict[str, float]:
+            suffix = f" ({unit})" * bool(unit)
+            return {f"{name}{'' if key == 'value' else ' ' + key}{suffix}": x for key, x in numbers.items()}
+
+        for r in self.respirograms:
+            rows.append({"file": r.file, "vessel": r.vessel, "group": r.group, "start": r.start, "test": r.test})
+            rows[-1] |= {"model": r.selected or "none fits"}
+            for name, a in r.answers.items():
+                rows[-1] |= cells(name, a.unit, value=a.value, low=a.interval[0], high=a.interval[1])
+        for group in self.replicates:
+            rows.append({"vessel": f"mean of {len(group.members)}", "group": group.group})
+            for name, m in group.answers.items():
+                rows[-1] |= cells(name, m.unit, value=m.value, low=m.interval[0], high=m.interval[1], sd=m.sd)
+        table = {key: [row.get(key) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
+        warnings = [" ".join(r.warnings) for r in self.respirograms]
+        return table | {"warnings": warnings + [""] * len(self.replicates)}
+
+    def columns(self) -> Mapping[str, Any]:
+        if self.is_table:
+            return self.answer_columns()
+        tables = [r.columns() for r in self.respirograms]
+        return {key: [cell for table in tables for cell in table[key]] for key in tables[0]}
+
+    def to_dict(self) -> dict[str, Any]:
+        units = {r.time_unit for r in self.respirograms}
+        return {
+            "respirograms": [r.to_dict() for r in self.respirograms],
+            "replicates": [group.to_dict() for group in self.replicates],
+            "remarks": [text for text, _ in self._yields],
+            "time_unit": units.pop() if len(units) == 1 else None,
+        }
+
+    def to_stored(self) -> dict[str, Any]:
+        from respirokit.respirometry.stored import store_analysis
+
+        return store_analysis(self)
