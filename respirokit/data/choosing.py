@@ -89,7 +89,8 @@ def signal_candidates(table: Table, taken: Sequence[Column], kind: str | None) -
     oxygen = [column for column in others if column.heading.kind]
     plausible = [column for column in oxygen if column.type == NUMBER] or oxygen
     plausible = plausible or [column for column in numeric if column.heading.is_total]
-    plausible = plausible or [column for column in numeric if not column.heading.is_auxiliary]
+    measured = [column for column in numeric if not column.heading.is_auxiliary]
+    plausible = plausible or [column for column in measured if set(column.sample) != {"0", "1"}] or measured
     # A manometric respirometer logs nothing but its pressure.
     plausible = plausible or [column for column in numeric if hectopascals(column.unit)]
     plausible = plausible or (numeric if len(numeric) > 1 or not table.has_header else [])

@@ -17,13 +17,13 @@ _TIME_WORDS = re.compile(
     r"|fecha|hora|heure|czas|cas|tid|aika|время|дата)\b|时间|時間|時刻"
 )
 _OXYGEN = re.compile(
-    r"\b(?:[olr]?do|d o|(?:c|s|d) ?o2?(?<!co2)|o2|oxy|ox[iy]g[eè]n\w*|sauerstoff\w*|zuurstof)\b"
+    r"\b(?:[olr]?do|d o|(?:c|s|d) ?o2?(?<!co2)|o2|oxy|ox[iíy]g[eèéê]n\w*|ossigeno|sauerstoff\w*|zuurstof)\b"
 )
 _UPTAKE = re.compile(
     r"\b(?:s?our(?:ex\w*|end\w*|tot\w*)?|r ?o2?|respiration|(?:oxygen|o2) (?:uptake|consum\w+))\b"
 )
 _TOTAL = re.compile(
-    r"\b(?:cum\w*|accumul\w*|consum\w+|used|uptake|demand|c?bod|bsb|dbo|bzv|\w*verbrauch|\w*zehrung"
+    r"\b(?:cum\w*|accumul\w*|consum\w+|consomm\w+|used|uptake|demand|c?bod|bsb|dbo|bzv|\w*verbrauch|\w*zehrung"
     r"|methane?|ch 4|(?:bio)?gas)\b"
 )
 _EXOGENOUS = re.compile(r"\b(?:our|r ?o2?)?ex(?:o|og|ogenous)?\b")

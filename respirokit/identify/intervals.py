@@ -93,9 +93,8 @@ class Profiler:
         matrix, curvature = self.covariance.matrix, self.covariance.curvature
         inflation = matrix[j, j] / curvature[j, j] if curvature[j, j] > 0 else 1.0
         tolerance = min(1e-3 * inflation / max(self.minimum, 1e-300), 1e-3)
-        found = descend(
-            self.objective, start, hold=[j], tolerance=max(tolerance, 1e-15), budget=10 + 5 * start.size
-        )
+        budget = 10 + 5 * (start.size - len(self.objective.problem.unprofiled))
+        found = descend(self.objective, start, hold=[j], tolerance=max(tolerance, 1e-15), budget=budget)
         deviance = (found.value - self.minimum) / max(inflation, 1e-300)
         self.lowest_deviance = min(self.lowest_deviance, deviance)
         return math.sqrt(max(deviance, 0.0)), found.x
@@ -178,7 +177,7 @@ def estimates(profiler: Profiler, method: str, level: float = 0.95) -> dict[str,
                 1e-3 * stderr, 1e-2 * abs(bound) if bound else 1e-4 * abs(parameter.value) + 1e-6 * stderr
             ):
                 end, on_bound = side * math.inf, True
-            elif method == "quadratic" or name in problem.incidental:
+            elif method == "quadratic" or name in problem.unprofiled:
                 end = _quadratic_end(value, half, side, positive)
             elif method == "auto" and half <= min(_QUADRATIC_WIDTH * abs(value), gap):
                 end = value + side * half

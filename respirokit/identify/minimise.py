@@ -79,6 +79,7 @@ def descend(
     free = np.array([i for i in range(start.size) if i not in hold], dtype=int)
     x = np.clip(start, problem.lower, problem.upper)
     matrix = objective.linearise(x)
+    count = matrix.shape[0]
     with np.errstate(over="ignore"):
         size = float(np.linalg.norm(matrix[:, 0]))
     if not math.isfinite(size):
@@ -88,16 +89,16 @@ def descend(
     if not free.size or size == 0:
         return Optimum(x, size**2)
     space = _Coordinates(x[free], problem.lower[free], problem.upper[free])
-    at, count = np.ones(free.size), matrix.shape[0]
+    at, matrix = np.ones(free.size), _compressed(problem, matrix)
 
     def residuals(u: Array) -> Array:
         nonlocal matrix, at
         if not (u == at).all():
             x[free] = space.outward(u)
             try:
-                matrix, at = objective.linearise(x), u.copy()
+                matrix, at = _compressed(problem, objective.linearise(x)), u.copy()
             except SimulationError:
-                return np.full(count, np.inf)
+                return np.full(len(matrix), np.inf)
         return matrix[:, 0] / size
 
     def jacobian(u: Array) -> Array:
@@ -121,6 +122,21 @@ def descend(
         )
     x[free] = space.outward(found.x)
     return Optimum(x, 2 * found.cost * size**2, finished=found.status > 0)
+
+
+def _compressed(problem: Problem, matrix: Array) -> Array:
+    """A square matrix with the same sums of squares and products, where incidental unknowns make it large.
+
+    Forming the products squares the condition number, which is why other problems go without.
+    """
+    if not problem.incidental or len(matrix) < 2 * matrix.shape[1]:
+        return matrix
+    scale = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    if not np.isfinite(scale).all():
+        return np.full((scale.size, scale.size), np.inf)
+    scaled = matrix / scale
+    values, axes = np.linalg.eigh(scaled.T @ scaled)
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * axes.T * scale
 
 
 def scatter(problem: Problem, around: Array, count: int, rng: np.random.Generator) -> Array:

@@ -294,7 +294,14 @@ class Group:
                 min(self.deviance(rival.build(np.array(s)))[0] for s in rival.starts)
                 < plain - _PROPORTIONAL_EVIDENCE
             ):
-                self.adopt(rival, self.optimise(rival)[1])
+                deviance, vector = self.optimise(rival)
+                self.adopt(rival, vector)
+                if self.noise.correlated:
+                    # Unequal variances can pass for correlation, which then has to earn its place again.
+                    alone = proportional(only(Noise()), [], scales)
+                    without, floor = self.optimise(alone)
+                    if without < deviance + penalty * (len(vector) - 2) + 2.0:
+                        self.adopt(alone, floor)
 
     def _average_until_rough(self, times: Array) -> None:
         unknowns = self.matrices[0].shape[1] - 1

@@ -142,6 +142,11 @@ class Problem:
         """Unknowns that have to be estimated but interest no one. Tables and warnings leave them out."""
         return ()
 
+    @property
+    def unprofiled(self) -> tuple[str, ...]:
+        """Unknowns whose profile would cost more than its interval is worth."""
+        return self.incidental
+
     def _simulators(self, jacobian: bool) -> list[Simulator]:
         return [
             Simulator(

@@ -108,6 +108,7 @@ class CandidateTable(Section):
     derived_note: str = ""
     given: dict[str, Annotated[list[Expression], BeforeValidator(_as_list)]] = {}
     needs: list[str] = []
+    requires: list[Expression] = []
     uncertain: dict[str, Annotated[Number, Field(gt=1)]] = {}
     per_day: list[str] = []
     of_sludge: list[str] = []

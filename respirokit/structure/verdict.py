@@ -215,10 +215,13 @@ def _slight_gains(
     """
     found: dict[str, float] = {}
     if len(leader.problem.blocks) == 1 and all(noise.correlated for noise in leader.noise.values()):
+        # White noise hides no misfit.
+        (noise,) = leader.noise.values()
+        slow_share = 1.0 if noise.partial else noise.ar1_share + noise.wave_share
         for simple, rich in sorted(nested):
             curve, moves = leader.fitted, moving(leader.fitted)
             change = math.sqrt(np.mean((residuals[simple] - residuals[rich])[moves] ** 2))
-            unexplained = math.sqrt(np.mean(residuals[rich][moves] ** 2))
+            unexplained = math.sqrt(slow_share * np.mean(residuals[rich][moves] ** 2))
             slight = change < np.clip(unexplained, *np.multiply(_SLIGHT_CHANGE, np.ptp(curve)))
             if slight and scores[rich].bic < scores[simple].bic:
                 found[rich] = change / float(np.ptp(curve))

@@ -9,6 +9,7 @@ import numpy as np
 from respirokit.identify.noise import usual_step
 from respirokit.respirometry.curves.cycles import cycles
 from respirokit.respirometry.curves.rates import Rates, piece_length, slope, slopes
+from respirokit.respirometry.curves.switching import switching
 from respirokit.respirometry.read.trace import FEWEST_READINGS, Trace
 from respirokit.results import Array
 
@@ -18,14 +19,14 @@ _SETTLING, _SETTLING_SHARE = 1.0, 0.45
 # Aeration that lasts this many minutes shows the uptake by its level.
 _LONG_AERATION = 4.0
 _USUAL_SATURATION = 9.0
-# The time constants of probes, and after how many of them nothing is left of a lag.
-_PROBE_SECONDS, _CAUGHT_UP = (3.0, 45.0), 8.0
+# After this many of its time constants nothing is left of a probe's lag.
+_CAUGHT_UP = 8.0
 
 
 def _phases(trace: Trace, air: bool, settled: bool = True) -> list[slice]:
     """The rows of each phase with or without air; if `settled`, less those in which it settles."""
     found = []
-    for start, end, on in cycles(trace).switching.phases(trace.time[0], trace.time[-1]):
+    for start, end, on in switching(trace).phases(trace.time[0], trace.time[-1]):
         wait = min(_SETTLING * trace.minute, _SETTLING_SHARE * (end - start)) * (settled and start > trace.time[0])
         first, last = np.searchsorted(trace.time, [start + wait, end], "left").tolist()
         last += end == trace.time[-1]
@@ -34,35 +35,28 @@ def _phases(trace: Trace, air: bool, settled: bool = True) -> list[slice]:
     return found
 
 
-@lru_cache(maxsize=4)
-def probe_lag(trace: Trace) -> float:
-    """The time constant with which the reading joins the straight fall after the air stops."""
-    starts = [trace.only(rows) for rows in _phases(trace, air=False, settled=False) if rows.start][:40]
-    starts = [part.only(part.time < part.time[0] + 3 * trace.minute) for part in starts]
-    trials = np.geomspace(*_PROBE_SECONDS, 12) * trace.minute / 60
-    misfits = [sum(_line_and_lag(part, tau)[1] for part in starts if part.time.size > 4) for tau in trials]
-    return float(trials[np.argmin(misfits)])
-
-
-def _line_and_lag(part: Trace, tau: float) -> tuple[Array, float]:
-    """The part of the reading that is the probe catching up, and the misfit of that with a straight line."""
+def _lag(part: Trace, tau: float) -> Array:
+    """The part of the reading that is the probe catching up with a straight line."""
     since = (part.time - part.time[0]) / tau
     columns = np.column_stack([np.ones(since.size), since, np.exp(-since)])
-    weights = np.linalg.lstsq(columns, part.values, rcond=None)[0]
-    return weights[2] * columns[:, 2], float(np.sum((part.values - columns @ weights) ** 2))
+    return np.linalg.lstsq(columns, part.values, rcond=None)[0][2] * columns[:, 2]
 
 
 def _falls(trace: Trace) -> list[Trace]:
     """The stretches without air, less the probe's catching up and the spikes."""
-    tau, found = probe_lag(trace), []
-    for rows in _phases(trace, air=False, settled=False):
+    tau, found = switching(trace).probe_tau or trace.minute / 5, []
+    falls = _phases(trace, air=False, settled=False)
+    usual = min(np.median([rows.stop - rows.start for rows in falls] or 0) / 2, 3 * trace.minute / usual_step(trace.time))
+    for rows in falls:
+        if (rows.start == 0 or rows.stop == trace.time.size) and rows.stop - rows.start < usual:
+            continue  # The record cuts it too short to show a slope.
         part = trace.only(rows)
         part = part.only(~part.suspect) if np.sum(~part.suspect) > 3 else part
         since = part.time - part.time[0]
         early = since < max(_CAUGHT_UP * tau, 8 * usual_step(trace.time))
         if rows.start and early.sum() > 4:
             values = part.values.copy()
-            values[early] -= _line_and_lag(part.only(early), tau)[0]
+            values[early] -= _lag(part.only(early), tau)
             # The switch's time is rough, so the first rows may still have had air.
             part = replace(part, values=values).only(since >= min(tau, since[-1] / 3, since[-3]))
         elif rows.start and part.time.size > 2:
@@ -96,7 +90,7 @@ def slope_table(trace: Trace) -> tuple[Array, Array]:
 def rough_aeration(trace: Trace) -> tuple[float, float]:
     """kLa and the saturation, from the oxygen that each spell of air must have brought."""
     middles, rates = slope_table(trace)
-    phases = cycles(trace).switching.phases(trace.time[0], trace.time[-1])
+    phases = switching(trace).phases(trace.time[0], trace.time[-1])
     spells = []
     for (start, end, on), (_, following, _) in pairwise(phases[1:]):
         # The probe has caught up some way into the next fall.
@@ -119,12 +113,15 @@ def rough_aeration(trace: Trace) -> tuple[float, float]:
     return max(float(np.exp(np.median(logs[best]))), 0.01 / trace.minute), float(trials[best])
 
 
+@lru_cache(maxsize=4)
 def rough_rates(trace: Trace) -> Rates:
     """Slopes of pieces of the falls, joined across the spells of air unless those are long."""
-    highest = float(np.max(slope_table(trace)[1], initial=1e-300))
-    piece = max(piece_length(trace.time, trace.values, highest), 3 * usual_step(trace.time))
+    table = slope_table(trace)[1]
+    reach = max(float(np.ptp(table)), 0.3 * float(table.max())) if table.size else 1e-300
+    piece = max(piece_length(trace.time, trace.values, reach), 3 * usual_step(trace.time))
     found = [slopes(part.time, -part.values, piece) for part in _falls(trace)]
-    long = [rows for rows in _phases(trace, air=True) if np.ptp(trace.time[rows]) > _LONG_AERATION * trace.minute]
+    # Beside a timer's falls, its spells of air add only error.
+    long = [] if switching(trace).period else [rows for rows in _phases(trace, air=True) if np.ptp(trace.time[rows]) > _LONG_AERATION * trace.minute]
     kLa, saturation = rough_aeration(trace) if long else (0.0, 0.0)
     for rows in long:
         time, fall = slopes(trace.time[rows], -trace.values[rows], piece)

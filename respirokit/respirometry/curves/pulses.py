@@ -17,6 +17,7 @@ _MOST_POINTS = 4000
 _NOISE_MULTIPLE, _SMALLEST_SHARE, _CERTAIN_SHARE = 9.5, 0.05, 0.27
 # The share of its peak below which the response to a sample counts as over.
 _AT_REST = 0.2
+_RESTING_ROWS = 4
 
 
 @dataclass(frozen=True)
@@ -113,11 +114,13 @@ def _only_offset(trace: Trace, rises: list[tuple[int, int]], smooth: Array, thre
     if not rises:
         return False
     trough, peak = rises[0]
-    later = smooth[peak:]
+    # A sample dilutes the sludge, so the rate dips just before it rises, and ends lower than it began.
+    resting = int(np.argmin(np.abs(smooth[: trough + 1] - smooth[0]) < threshold / 2)) or trough + 1
+    diluted = resting >= _RESTING_ROWS and trough - resting < _RESTING_ROWS and smooth[peak] > smooth[0] + threshold
+    level = np.ptp(smooth[: trough + 1]) < threshold and smooth[0] - smooth[peak:].min() < 2 * threshold
     return bool(
         trough > 0
-        and np.ptp(smooth[: trough + 1]) < threshold
-        and smooth[0] - later.min() < 2 * threshold
+        and (level or diluted)
         and (np.diff(smooth[trough : peak + 1]).max() > 0.1 * (smooth[peak] - smooth[trough]))
     )
 

@@ -89,7 +89,7 @@ def onsets_in(trace: Trace, rates: Rates) -> list[Onset]:
         time = float(rates.time[trough + resting[-1]])
         if time - trace.time[0] < rates.resolution:
             onsets.append(Onset(opening(trace), True, False, rates.resolution))
-        else:
+        elif trace.time[-1] - time > 2 * rates.resolution:
             onsets.append(Onset(time, False, False, max(room, float(rates.time[reached]) - time)))
     if not onsets:
         raise no_pulse(trace)

@@ -4,9 +4,9 @@ import numpy as np
 
 from respirokit.identify.noise import usual_step
 from respirokit.respirometry.bench import Bench
-from respirokit.respirometry.curves.cycles import Switching
 from respirokit.respirometry.curves.features import Features
 from respirokit.respirometry.curves.pulses import Window
+from respirokit.respirometry.curves.switching import Switching
 from respirokit.respirometry.read.trace import Trace
 from respirokit.results import Array, Mask
 

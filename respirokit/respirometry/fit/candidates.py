@@ -44,6 +44,7 @@ class Candidate:
     name: str
     model: Model
     role: str = ALWAYS
+    asked_for: bool = True
 
     @cached_property
     def table(self) -> CandidateTable:
@@ -58,6 +59,10 @@ class Candidate:
     def contains(self, other: "Candidate") -> bool:
         """Whether the other is a special case of this one."""
         return other.table.form in self.table.contains
+
+    def is_itself(self, values: Mapping[str, float]) -> bool:
+        """Whether these values meet what the model `requires`. One that the user named always stays."""
+        return self.asked_for or all(self.evaluate(text, values, "requires") >= 0 for text in self.table.requires)
 
     def starts(self, features: Features, known: Mapping[str, float]) -> list[Values]:
         """One set of values for each point of the table's grid."""
@@ -164,7 +169,7 @@ def library_tables() -> dict[str, CandidateTable]:
 
 @cache
 def _from_library(name: str, time_unit: str, role: str) -> Candidate:
-    return Candidate(name, load_candidate(name)[1].in_time_unit(time_unit), role)
+    return Candidate(name, load_candidate(name)[1].in_time_unit(time_unit), role, asked_for=False)
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,11 @@ from respirokit.respirometry.fit.candidates import ALWAYS, Candidate, Values, ae
 from respirokit.respirometry.fit.setup import Setup, clipped
 from respirokit.results import Array
 
-_COARSE_TOLERANCE = 1e-5
+_COARSE_TOLERANCE, _BUDGET, _HEAT = 1e-5, 40, 12
 # A model with no more parameters than this has one optimum, and is cheap enough to try more on.
 _SMALL = 3
+_NEAR = 1.5
+_DOSE_TIMES = 40
 # The less likely of two twin solutions must have a sum of squares smaller by this factor.
 _TWIN_MARGIN = 1.05
 
@@ -51,17 +53,51 @@ def coarse_fit(setup: Setup, candidate: Candidate, earlier: Mapping[str, Coarse]
         if grown := candidate.grown_from(fit.candidate, fit.all_values, setup.features):
             measurement = {k: v for k, v in fit.values.items() if k not in fit.candidate.model.parameters}
             points.append(clipped(problem, measurement | grown))
+    # Where a run is costly, the starts race for a few steps and only the leader goes on.
+    racing = len(points) > 2 and setup.instrument.output != "OUR"
     found = []
     for point in points:
         try:
-            found.append(descend(objective, point, tolerance=_COARSE_TOLERANCE, budget=40))
+            found.append(descend(objective, point, tolerance=_COARSE_TOLERANCE, budget=_HEAT if racing else _BUDGET))
         except SimulationError:
             continue
     if not found:
         raise InputError(
             f"{setup.trace.source}: {candidate.name} cannot be simulated on this pulse. Check --fix."
         )
-    return _or_its_twin(Coarse(candidate, objective, min(found, key=lambda optimum: optimum.value)))
+    leader = min(found, key=lambda optimum: optimum.value)
+    if racing and not leader.finished:
+        leader = descend(objective, leader.x, tolerance=10 * _COARSE_TOLERANCE, budget=_BUDGET - _HEAT)
+    if not earlier and "t_dose" in problem.names and {"drop", "air"} <= setup.terms:
+        leader = _at_another_time(objective, leader, points[0])
+    if {"tau", "tau_probe"} <= set(problem.names) and (best is None or leader.value < best.optimum.value):
+        leader = _with_lags_swapped(objective, leader)
+    return _or_its_twin(Coarse(candidate, objective, leader))
+
+
+def _with_lags_swapped(objective: Objective, found: Optimum) -> Optimum:
+    """The start of a pulse shows the sludge's lag and the probe's alike. Only its end tells them apart."""
+    lags, start = [objective.problem.names.index(name) for name in ("tau", "tau_probe")], found.x.copy()
+    if start[lags[0]] > start[lags[1]] or objective.problem.incidental:
+        return found
+    start[lags] = start[lags[::-1]]
+    return _better(objective, found, start, _HEAT)
+
+
+def _better(objective: Objective, found: Optimum, start: Array, budget: int) -> Optimum:
+    try:
+        other = descend(objective, start, tolerance=_COARSE_TOLERANCE, budget=budget)
+    except SimulationError:
+        return found
+    return min(found, other, key=lambda optimum: optimum.value)
+
+
+def _at_another_time(objective: Objective, found: Optimum, start: Array) -> Optimum:
+    """A sample's drop of DO is so sharp that a descent cannot find it from more than seconds away."""
+    problem = objective.problem
+    j, points = problem.names.index("t_dose"), np.tile(start, (_DOSE_TIMES, 1))
+    points[:, j] = np.linspace(problem.lower[j], problem.upper[j], _DOSE_TIMES)
+    return _better(objective, found, points[_misfits(objective, points).argmin()], _BUDGET)
 
 
 def _from_outline(setup: Setup, candidate: Candidate, objective: Objective, shared: Values) -> list[Array]:
@@ -101,8 +137,10 @@ def fit_all(setup: Setup, candidates: Sequence[Candidate], earlier: Mapping[str,
     fits: dict[str, Coarse] = {}
     for candidate in candidates:
         own = {candidate.name: earlier[candidate.name]} if candidate.name in earlier else {}
+        # One that was near the best already has found its optimum, and only has to follow a new term.
+        near = own and own[candidate.name].optimum.value < _NEAR * min(f.optimum.value for f in earlier.values())
         try:
-            fits[candidate.name] = coarse_fit(setup, candidate, fits | own)
+            fits[candidate.name] = coarse_fit(setup, candidate, fits | own, not near or not setup.switching.times)
         except InputError:
             if candidate.role == ALWAYS:
                 raise

@@ -27,12 +27,16 @@ from respirokit.results import Array
 _EARLIEST_DOSE = 0.06
 # Unless the user asks for it, a longer lag is left to the kinetics, for the same reason. Sludge starts up
 # within a few minutes.
-_LONGEST_LAG_MINUTES = 4.0
+_LONGEST_LAG_MINUTES, _UNSEEN_LAG_MINUTES = 4.0, 1.5
 # A baseline below this share of the peak is too low to be the endogenous rate of the sludge that gave it.
 _LEAST_ENDOGENOUS = 0.02
 # Terms by the parameter that asks for them when it is held.
 _ASKS_FOR = {"tau": "lag", "drift": "drift", "DO_0": "DO_0", "OUR_end": "OUR_end"}
 GIVEN = "given_"
+# Terms that set free a parameter which is otherwise held at its usual value.
+SETS_FREE = {"sample_DO": "DO_sample", "growth": "f_biomass"}
+# A biomass that was guessed from literature values is off by no more than this factor.
+_GUESSED_BIOMASS = 5.0
 
 
 class Setup(Stretch):
@@ -52,9 +56,6 @@ class Setup(Stretch):
         self.features, *self.other_outlines = self.instrument.outlines(self)
         self._size_doses()
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_problems": {}}
-
     def _choose_terms(self) -> None:
         bench, onsets, smoothed = self.bench, self.window.onsets, self.instrument.output != "OUR"
         lag = self.kinetic and (not onsets[0].sudden if bench.lag is None else bench.lag)
@@ -70,6 +71,11 @@ class Setup(Stretch):
         self.terms |= {term for name, term in _ASKS_FOR.items() if name in bench.known}
         self.instrument.set_up(self, not self.test.phased)
 
+    @property
+    def opens_late(self) -> bool:
+        """Whether a sample or a growth test was mixed at time zero, and the first row came later."""
+        return bool(self.kinetic and self.test.name != "pulse" and self.time[0] > self.first_dose)
+
     def _is_sample(self) -> bool:
         return self.test.dilutes and self.bench.substrate != "mixture"
 
@@ -80,6 +86,10 @@ class Setup(Stretch):
         terms = self.instrument.optional_terms(self) | ({"drift"} if self.bench.drift is None else set())
         if not self.times_given and ("lag" in self.terms or self.instrument.output != "OUR"):
             terms.add("t_dose")
+        if "drop" in self.terms and self.bench.sample_share and "DO_sample" not in self.bench.known:
+            terms.add("sample_DO")
+        if self.test.dilutes and not self.bench.biomass:
+            terms.add("growth")
         return terms - self.terms
 
     def _size_doses(self) -> None:
@@ -113,7 +123,9 @@ class Setup(Stretch):
         doses, table = [], {}
         for i, (time, onset) in enumerate(zip(self.dose_times, self.window.onsets, strict=True)):
             suffix, size = f"_{i + 1}" if i else "", float(self.sizes[i])
-            when: tuple[Any, ...] = (time, onset.time_sd)
+            # A start-up lag that was over by the first row acts as a later dose.
+            unseen = min(self.time[0], _UNSEEN_LAG_MINUTES * self.trace.minute) / 3 if self.opens_late else 0.0
+            when: tuple[Any, ...] = (time, onset.time_sd or (0.0 if i or "lag" in self.terms else unseen))
             if "t_dose" in self.terms:
                 room, when = max(onset.rise, 2 * self.step), (f"t_dose{suffix}",)
                 low = max(time - room, -_EARLIEST_DOSE * self.features.duration)
@@ -165,11 +177,18 @@ class Setup(Stretch):
         givens = self._givens(candidate)
         if any("OUR_end" in names_in(text) for text in givens.values()):
             changes["OUR_end"] = changes["OUR_end"] | {"min": self.features.baseline / 10}
+        for name, text in givens.items():
+            if candidate.table.uncertain.keys() & set(names_in(text)):
+                givens[name] = f"f_biomass * ({text})"
+                changes["f_biomass"] = {"value": 1.0, "min": 1 / _GUESSED_BIOMASS, "max": _GUESSED_BIOMASS}
+                changes["f_biomass"] |= {"description": "biomass by its growth, over the guessed one"}
+        for term, name in SETS_FREE.items():
+            changes |= {name: changes[name] | {"fixed": term not in self.terms}} if name in changes else {}
         for name, value in self.known(candidate).items():
             if name in model.parameters:
                 changes[name] = {"value": value, "min": -math.inf, "max": math.inf, "fixed": True}
         # As parameters, the numbers leave the equations, and so their machine code, the same for all records.
-        used = {name for text in givens.values() for name in names_in(text)} - model.parameters.keys()
+        used = {name for text in givens.values() for name in names_in(text)} & self.numbers.keys()
         changes |= {GIVEN + name: {"value": self.numbers[name], "fixed": True} for name in sorted(used)}
         ties = {name: substituted(text, {key: GIVEN + key for key in used}) for name, text in givens.items()}
         model = model.with_parameters(changes)

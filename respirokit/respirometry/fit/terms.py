@@ -10,13 +10,13 @@ from respirokit.identify.noise_fit import estimate_noise
 from respirokit.identify.objective import Weighting
 from respirokit.respirometry.fit.candidates import ALWAYS, BESIDE, Candidate, Values
 from respirokit.respirometry.fit.coarse import Coarse, coarse_fit, fit_all
-from respirokit.respirometry.fit.setup import Setup
+from respirokit.respirometry.fit.setup import SETS_FREE, Setup
 from respirokit.respirometry.read.trace import SPIKE_SIZE, white_noise
 from respirokit.results import Array
 
 # A term joins the measurement only if it lowers -2 log L by this much more than BIC asks.
 _TERM_EVIDENCE = 6.0
-# A further candidate is followed up if its coarse BIC comes this close to the best of the usual ones.
+# A further candidate is followed up if its coarse BIC comes this close to a usual one that is as simple.
 _WITHIN_REACH = 2.0
 # A probe's lag that ends within this factor of the shortest possible one is not there to be seen.
 _NO_PROBE = 1.2
@@ -28,7 +28,7 @@ def starting_values(setup: Setup, candidates: Sequence[Candidate]) -> dict[str, 
     Further candidates that cannot come close are left out. Those fitted beside the test have no say.
     """
     fits = fit_all(setup, [candidate for candidate in candidates if candidate.role != BESIDE], {})
-    fits = _in_the_running(setup, fits)
+    fits = _in_the_running(setup, _possible(fits))
     settled: set[str] = set()
     while change := _next_change(setup, fits, settled):
         before, setup.terms = setup.terms, setup.terms ^ change
@@ -36,14 +36,21 @@ def starting_values(setup: Setup, candidates: Sequence[Candidate]) -> dict[str, 
         trial = fit_all(setup, [fit.candidate for fit in fits.values()], fits)
         # The plain BIC would let a richer model fit the drift, so a drift need only do no harm.
         allowance = math.log(setup.time.size) * (change == {"drift"} and setup.trace.kind != "our-ex")
+        allowance += math.log(setup.time.size) * ((change == {"lag"} and setup.opens_late) or change <= SETS_FREE.keys())
         if change <= before or _lowest_bic(trial) < _lowest_bic(fits) + allowance:
             fits = trial
         else:
             setup.terms = before
-    fits |= fit_all(setup, [candidate for candidate in candidates if candidate.role == BESIDE], {})
+    fits = _possible(fits) | fit_all(setup, [c for c in candidates if c.role == BESIDE], {})
     if setup.spikes.any():
         _confirm_spikes(setup, min(fits.values(), key=lambda fit: fit.bic))
     return {name: fit.values for name, fit in fits.items()}
+
+
+def _possible(fits: dict[str, Coarse]) -> dict[str, Coarse]:
+    """Without the models that fit only by standing in for something that they are not."""
+    kept = {name: fit for name, fit in fits.items() if fit.candidate.is_itself(fit.all_values)}
+    return kept if any(fit.candidate.role == ALWAYS for fit in kept.values()) else fits
 
 
 def _in_the_running(setup: Setup, fits: dict[str, Coarse]) -> dict[str, Coarse]:
@@ -51,8 +58,13 @@ def _in_the_running(setup: Setup, fits: dict[str, Coarse]) -> dict[str, Coarse]:
     if len(usual) == len(fits):
         return fits
     noise = _noise(setup, min(fits.values(), key=lambda fit: fit.bic))
-    bar = min(_bic(noise, fit) for fit in usual.values()) + _WITHIN_REACH
-    return {name: fit for name, fit in fits.items() if name in usual or _bic(noise, fit) < bar}
+    scores = {name: _bic(noise, fit) for name, fit in fits.items()}
+
+    def bar(fit: Coarse) -> float:
+        simple = [name for name, other in usual.items() if len(other.values) <= len(fit.values)]
+        return min(scores[name] for name in simple or usual) + _WITHIN_REACH
+
+    return {name: fit for name, fit in fits.items() if name in usual or scores[name] < bar(fit)}
 
 
 def _noise(setup: Setup, leader: Coarse) -> Weighting:
@@ -84,7 +96,10 @@ def _next_change(setup: Setup, fits: Mapping[str, Coarse], settled: set[str]) ->
     if free_lag and "lag" not in setup.terms and setup.instrument.output == "OUR":
         # The rate opens below the curve: logging began part of the way up the lag.
         opening = leader.errors[time >= setup.dose_times[0], 0][:2]
-        if opening.max() > 4 * max(noise.standard_deviations()[0], 0.01 * setup.features.peak):
+        spread = max(noise.standard_deviations()[0], 0.01 * setup.features.peak)
+        if setup.opens_late and opening[0] > 2 * spread:
+            return {"lag"}
+        if opening.max() > 4 * spread:
             return {"lag"} if setup.times_given else {"lag", "t_dose"}
 
     bic = partial(_bic, noise)
@@ -97,7 +112,8 @@ def _next_change(setup: Setup, fits: Mapping[str, Coarse], settled: set[str]) ->
             if 0 < with_term[i] - min(without) < 0.2 * (without[i] - min(without)):
                 with_term[i] = bic(_with_term(setup, term, fit))
         best = int(np.argmin(with_term))
-        gains[term] = min(without) - with_term[best]
+        # A value that was only assumed gets no benefit of the doubt.
+        gains[term] = min(without) - with_term[best] + _TERM_EVIDENCE * (term in SETS_FREE)
         if term == "drift" and setup.trace.kind != "our-ex" and gains[term] > 0:
             # Where the baseline is free, a second substrate must not stand in for its drift.
             gains[term] = without[best] - with_term[best]
@@ -107,6 +123,7 @@ def _next_change(setup: Setup, fits: Mapping[str, Coarse], settled: set[str]) ->
     if (
         free_lag
         and setup.instrument.output != "OUR"
+        and setup.terms.isdisjoint({"probe", "air", "drop"})  # Beside these, a weak lag is part of the doubt.
         and "tau" in problem.names
         and not _lag_matters(setup, leader, noise)
     ):
@@ -124,10 +141,20 @@ def _with_term(setup: Setup, term: str, fit: Coarse) -> Coarse:
 def _column(setup: Setup, term: str, fit: Coarse) -> Array:
     """How the prediction would change with the term's parameter."""
     time = fit.objective.problem.blocks[0].times
+    if term in SETS_FREE:
+        return _by_held(fit, SETS_FREE[term])
     if term == "t_dose":
         curve = fit.errors[:, 0] + fit.objective.observed
         return np.gradient(curve) / np.maximum(np.gradient(time), 0.1 * setup.step)
     return setup.instrument.effect(term, time, fit.all_values, setup)
+
+
+def _by_held(fit: Coarse, name: str) -> Array:
+    problem, step = fit.objective.problem, 1e-3
+    if name not in problem.model.parameters:
+        return np.zeros(len(fit.errors))
+    moved = problem.replace(model=problem.model.with_values({name: fit.all_values[name] + step}))
+    return (moved.linearise(fit.optimum.x)[:, 0] - problem.observed - fit.errors[:, 0]) / step
 
 
 def _lag_matters(setup: Setup, fit: Coarse, noise: Weighting) -> bool:

@@ -128,7 +128,7 @@ class Aerated(OxygenProbe):
         return np.exp(-kLa * time) if term == "DO_0" else time + np.expm1(-kLa * time) / kLa
 
     def exogenous(self, fit: Fit, time: Array, values: Array) -> tuple[Array, Array]:
-        if fit.model.equations().scope.keys() & {BIOMASS, "DO_drop"}:
+        if fit.model.equations().scope.keys() & {BIOMASS, "DO_drop", "DO_sample"}:
             return super().exogenous(fit, time, values)
         known = fit.model.values
         return uptake_from_do(time, known["DO_eq"] + known.get("drift", 0.0) * time - values, known["kLa"])

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,12 +11,13 @@ from respirokit.identify.fit import Fit
 from respirokit.identify.noise import usual_step
 from respirokit.model.model import Model
 from respirokit.respirometry.bench import Bench
-from respirokit.respirometry.curves.airless import closed_rows, probe_lag, rough_aeration, rough_rates, slope_table
+from respirokit.respirometry.curves.airless import closed_rows, rough_aeration, rough_rates, slope_table
 from respirokit.respirometry.curves.cycles import Cycles, cycles
 from respirokit.respirometry.curves.features import uptake_from_do
-from respirokit.respirometry.curves.pulses import Window
-from respirokit.respirometry.curves.rates import Rates, slope
+from respirokit.respirometry.curves.pulses import Onset, Window
+from respirokit.respirometry.curves.rates import Rates, onsets_in, slope
 from respirokit.respirometry.curves.stretch import Stretch
+from respirokit.respirometry.curves.switching import switching
 from respirokit.respirometry.instruments.base import Starts, around
 from respirokit.respirometry.instruments.equations import OXYGEN, Measurement
 from respirokit.respirometry.instruments.probe import LIMITING_DO, OxygenProbe
@@ -24,7 +26,7 @@ from respirokit.respirometry.read.trace import FEWEST_READINGS, FEWEST_SAMPLES, 
 from respirokit.results import Array, show
 
 # With more switches than this, one slope for each fall shows the kinetics, as in a table of rates.
-_MOST_SWITCHES = 110
+_MOST_SWITCHES, _MOST_TIMED_SWITCHES = 140, 300
 # A rise by less than this share of the range is no recovery.
 _NO_RECOVERY = 0.3
 # At rest, DO changes by less than this share of its steepest fall.
@@ -63,7 +65,7 @@ class Closed(OxygenProbe):
         ample = trace.values >= LIMITING_DO
         if ample.all():
             return trace
-        if ample.sum() < max(FEWEST_READINGS, 0.2 * ample.size) or cycles(trace).switching.times:
+        if ample.sum() < max(FEWEST_READINGS, 0.2 * ample.size) or switching(trace).times:
             return trace.warning(
                 f"DO falls below {LIMITING_DO:g} mg/L, where oxygen limits the rate. The rates may be too low."
             )
@@ -74,8 +76,9 @@ class Closed(OxygenProbe):
         )
 
     def as_fitted(self, trace: Trace, bench: Bench, slow: bool) -> Trace:
-        switches = len(cycles(trace).switching.times)
-        if switches <= (2 * FEWEST_READINGS if slow else _MOST_SWITCHES):
+        found = switching(trace)
+        most = 2 * FEWEST_READINGS if slow else _MOST_TIMED_SWITCHES if found.period else _MOST_SWITCHES
+        if len(found.times) <= most:
             return trace
         time, rate = slope_table(trace)
         if time.size < (FEWEST_READINGS if slow else FEWEST_SAMPLES):
@@ -83,35 +86,54 @@ class Closed(OxygenProbe):
         return replace(trace, kind="our", time=time, values=rate, suspect=np.zeros(time.size, dtype=bool))
 
     def rates(self, trace: Trace) -> Rates:
-        return rough_rates(trace) if cycles(trace).switching.times else super().rates(trace)
+        return rough_rates(trace) if switching(trace).times else super().rates(trace)
+
+    def onsets(self, trace: Trace, bench: Bench) -> list[Onset]:
+        """A dose that came while the air was on may have come at any time during that."""
+        found, phases = [], switching(trace).phases(trace.time[0], trace.time[-1])
+        level = (rates := self.rates(trace)).sustained(trace.minute)
+        for onset in onsets_in(trace, rates):
+            near = (end - start for start, end, on in phases if on and start - onset.rise < onset.time < end + onset.rise)
+            room = onset.rise + max(near, default=0.0)
+            # A sample's drop of DO looks like a burst of uptake, and marks its time.
+            around_it = np.abs(rates.time - onset.time) <= room
+            burst = bench.sample_share and rates.values[around_it].max(initial=0.0) > 1.5 * level.max()
+            time = rates.time[around_it][rates.values[around_it].argmax()] - rates.resolution if burst else onset.time
+            found.append(onset if onset.exact else replace(onset, time=float(time), rise=room))
+        return found
 
     def phases(self, trace: Trace) -> list[Window]:
         return [self.with_additions(trace, rows) for rows in closed_rows(trace, LIMITING_DO)]
 
     def background(self, blank: Trace, time: Array) -> Array:
         """A blank has flushes of its own, so it lends its mean slope."""
-        if not cycles(blank).switching.times or not in_cycles(cycles(blank)):
+        if not switching(blank).times or not in_cycles(cycles(blank)):
             return super().background(blank, time)
         return -float(np.mean(slope_table(blank)[1])) * (time - time[0])
 
     def set_up(self, stretch: Stretch, kinetic: bool) -> None:
         super().set_up(stretch, kinetic)
-        switching = cycles(stretch.trace).switching
+        found = switching(stretch.trace)
         start, end = stretch.origin + stretch.time[0], stretch.origin + stretch.span
-        phases = switching.phases(start + stretch.step, end - 1.5 * stretch.step)
+        phases = found.phases(start + stretch.step, end - 1.5 * stretch.step)
         if kinetic and (len(phases) > 1 or phases[0][2]):
             times = tuple(begins - stretch.origin for begins, _, _ in phases[1:])
-            stretch.switching = replace(switching, times=times, on_at_first=phases[0][2])
+            stretch.switching = replace(found, times=times, on_at_first=phases[0][2])
             stretch.terms.add("air")
+
+    def optional_terms(self, stretch: Stretch) -> set[str]:
+        return super().optional_terms(stretch) | ({"warming"} if "air" in stretch.terms else set())
 
     def measure(self, measurement: Measurement) -> Model:
         add, change = measurement.parameter, f"-({measurement.total_uptake()})"
         start = add("DO_0", 8.0, "mg O2/L", "DO at the start")
         if "air" in measurement.terms:
             add("kLa", 1.0, f"1/{measurement.per}", "oxygen transfer coefficient with the air on", min=0)
-            add("DO_sat", 9.0, "mg O2/L", "DO at saturation")
+            saturation = add("DO_sat", 9.0, "mg O2/L", "DO at saturation")
             measurement.state(AIR, add(AIR_AT_START, 0.0, "", "1 if the air is on at first", fixed=True), "0", "")
-            change += f" + {AIR} * kLa * (DO_sat - {OXYGEN})"
+            if "warming" in measurement.terms:
+                saturation += f" + {add('drift_sat', 0.0, f'mg O2/L/{measurement.per}', 'drift of DO_sat')} * t"
+            change += f" + {AIR} * kLa * ({saturation} - {OXYGEN})"
         reading = add("DO_shown_0", 8.0, "mg O2/L", "reading at the start") if measurement.has_probe else ""
         return measurement.finished(self.output, measurement.oxygen(start, change, reading), "mg O2/L")
 
@@ -122,19 +144,26 @@ class Closed(OxygenProbe):
             kLa, saturation = rough_aeration(stretch.trace)
             table["kLa"] = {"value": kLa, "min": kLa / 20, "max": kLa * 20}
             table["DO_sat"] = {"value": saturation, "min": float(np.median(stretch.values)), "max": 60.0}
+            table["drift_sat"] = around(0.0, 2 / stretch.span)
             lag = table["tau_probe"]
-            lag["value"] = float(np.clip(probe_lag(stretch.trace), 1.5 * lag["min"], lag["max"]))
+            lag["value"] = float(np.clip(stretch.switching.probe_tau, 1.5 * lag["min"], lag["max"]))
             table[AIR_AT_START] = {"value": float(stretch.switching.on_at_first)}
         return table
 
     def events(self, stretch: Stretch) -> tuple[list[Dose], Starts]:
-        switching, doses, table = stretch.switching, [], {}
-        for i, time in enumerate(switching.times):
-            name, on = f"t_air_{i + 1}", switching.on_at_first == bool(i % 2)
-            table[name] = around(time, switching.room) | {"unit": stretch.trace.time_unit}
-            table[name] |= {"min": max(time - switching.room, 0.0), "description": "time of a switch"}
-            doses.append(Dose(AIR, 1.0 if on else -1.0, name))
-        return doses, table
+        found, unit = stretch.switching, stretch.trace.time_unit
+
+        def moment(time: float, description: str) -> dict[str, Any]:
+            return around(time, found.room) | {"min": max(time - found.room, 0.0), "unit": unit, "description": description}
+
+        turns = [1.0 if found.on_at_first == bool(i % 2) else -1.0 for i in range(len(found.times))]
+        timed = found.period and len(turns) > 3
+        own = found.times[:2] if timed else found.times
+        table = {f"t_air_{i + 1}": moment(time, "time of a switch") for i, time in enumerate(own)}
+        times = [f"t_air_{i % 2 + 1} + {i // 2} * t_cycle" for i in range(len(turns))] if timed else list(table)
+        if timed:
+            table["t_cycle"] = around(found.period, 0.05 * found.period) | {"unit": unit, "description": "timer's period"}
+        return [Dose(AIR, turn, time) for turn, time in zip(turns, times, strict=True)], table
 
     def effect(self, term: str, time: Array, values: Mapping[str, float], stretch: Stretch) -> Array:
         unaerated = super().effect(term, time, values, stretch)
@@ -146,11 +175,12 @@ class Closed(OxygenProbe):
         air = (np.searchsorted(stretch.switching.times, time[1:]) + stretch.switching.on_at_first) % 2
         kept = np.exp(-values["kLa"] * air * np.diff(time))
         bands = np.array([np.ones(time.size), np.append(-kept, 0.0)])
-        return np.asarray(solve_banded((1, 0), bands, np.diff(unaerated, prepend=0.0)))
+        added = np.append(0.0, (1 - kept) * time[1:]) if term == "warming" else np.diff(unaerated, prepend=0.0)
+        return np.asarray(solve_banded((1, 0), bands, added))
 
     def rate_of(self, fit: Fit, time: Array, change: Array) -> tuple[Array, Array]:
         values = fit.model.values
-        at = np.sort([values[name] for name in fit.problem.incidental])
+        at = np.sort(fit.problem.switch_times(values)) if isinstance(fit.problem, SwitchedProblem) else []
         air = (np.searchsorted(at, time) + values.get(AIR_AT_START, 0.0)) % 2
         supplied = np.cumsum(values.get("kLa", 0.0) * air * change) * usual_step(time)
         return uptake_from_do(time, -change - supplied, 0.0)

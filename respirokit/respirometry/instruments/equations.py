@@ -7,7 +7,7 @@ from respirokit.errors import InputError
 from respirokit.model.expressions import names_in
 from respirokit.model.model import Model
 
-DOSE = "sample"
+DOSE, SHARE = "sample", "sample_share"
 # States and definitions of the measurement. The underscores keep them apart from a user's names.
 UPTAKE, DOSED, OXYGEN, BIOMASS = "OUR_ex_", "dosed_", "DO_", "relative_biomass_"
 _LAST_DOSE, _ACTIVITY, _PROBE = "last_dose_", "activity_", "probe_"
@@ -27,7 +27,7 @@ class Measurement:
 
     Terms: "lag", a start-up lag; "OUR_end", an endogenous rate; "drift" and "step" of the baseline;
     "steady", an endogenous rate that does not follow the biomass; "probe", a probe's lag to estimate;
-    "drop" of DO as a sample comes in; "DO_0" and "used_0", a start that is not the usual one.
+    "drop" of DO as a sample comes in; "air" that is switched, and "warming", a drift of its saturation; "DO_0" and "used_0", a start that is not the usual one.
     """
 
     def __init__(
@@ -48,6 +48,8 @@ class Measurement:
         self._add_uptake()
         if "lag" in terms:
             self.parameter("tau", 0.5, self.per, "start-up lag", min=0)
+        if sample_share:
+            self.parameter(SHARE, sample_share, "", "sample's part of the volume", fixed=True)
         if model.candidate and self.grows and "steady" not in terms:
             self.content["definitions"][BIOMASS] = model.candidate.biomass
 
@@ -72,8 +74,7 @@ class Measurement:
             rate = self.parameter("OUR_end", 0.1, unit, "endogenous rate")
             rate += f" * {BIOMASS}" * (BIOMASS in self.content["definitions"])
             if self.sample_share:
-                share = self.parameter("sample_share", self.sample_share, "", "sample's share", fixed=True)
-                rate += f" / (1 - {share} * (1 - {DOSED}))"
+                rate += f" / (1 - {SHARE} * (1 - {DOSED}))"
             parts.append(rate)
         if "step" in self.terms:
             step = self.parameter("OUR_step", 0.0, unit, "change of the baseline beyond the dilution")
@@ -92,7 +93,10 @@ class Measurement:
     def oxygen(self, start: str, derivative: str, probe_start: str = "") -> str:
         """Add DO, which a sample may dilute, and return the state that the probe shows."""
         self.state(OXYGEN, start, derivative)
-        if "drop" in self.terms:
+        if "drop" in self.terms and self.sample_share:
+            own = self.parameter("DO_sample", 0.0, "mg O2/L", "DO of the sample", fixed=True)
+            self.content["doses"][DOSE][OXYGEN] = f"{OXYGEN} + {SHARE} * ({own} - {OXYGEN})"
+        elif "drop" in self.terms:
             drop = self.parameter("DO_drop", 1.0, "mg O2/L", "drop of DO as the sample comes in")
             self.content["doses"][DOSE][OXYGEN] = f"{OXYGEN} - amount * {drop}"
         if not self.has_probe:

@@ -35,10 +35,11 @@ class OxygenProbe(Instrument):
         second, shortest = stretch.trace.minute / 60, self._shortest_lag(stretch)
         usual = max(_USUAL * second, 1.5 * shortest)
         level = float(np.median(stretch.values[stretch.time <= stretch.first_dose + stretch.step][-3:]))
-        drop = (stretch.bench.sample_share or 0.15) * level
         return super().starts(stretch) | {
             "tau_probe": {"value": usual, "min": shortest, "max": max(_SLOWEST * second, 2 * usual)},
-            "DO_drop": {"value": 0.9 * drop, "min": -level, "max": level},
+            "DO_drop": {"value": 0.15 * level, "min": -level, "max": level},
+            # A sample that is slow to mix in, or warm, acts as if it were below zero.
+            "DO_sample": {"min": -level, "max": 2 * level},
         }
 
     def coarse_rows(self, stretch: Stretch) -> int:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from respirokit.identify.noise import usual_step
 from respirokit.respirometry.bench import Bench
-from respirokit.respirometry.curves.pulses import Onset, opening
+from respirokit.respirometry.curves.pulses import Onset, opening, smoothed
 from respirokit.respirometry.curves.rates import Rates
 from respirokit.respirometry.lab_tests.base import Clues, Finding, LabTest
 
@@ -49,15 +50,13 @@ def _jump(rates: Rates, minute: float) -> Onset | None:
     """The dose, if the sludge was logged at rest before it."""
     level = rates.sustained(minute)
     reach = max(_JUMP_MINUTES * minute, 2 * rates.resolution)
-    rows = np.flatnonzero((rates.time > rates.time[0] + 2 * rates.resolution) & (rates.time < rates.time[level.argmax()] - reach))
-    before = np.cumsum(level)[rows] / (rows + 1)
-    after = np.interp(rates.time[rows] + reach, rates.time, level)
-    excess = after - _JUMP * np.maximum(before, 0.005 * level.max())
-    if not rows.size or excess.max() <= 0 or not (found := np.flatnonzero(excess > 0)).size:
+    rows = np.flatnonzero(rates.time[rates.time < rates.time[level.argmax()] - reach] > rates.time[0] + max(reach / 2, 3 * rates.resolution))
+    before = np.interp(rates.time[rows] - reach / 3, rates.time, smoothed(level, 2 * int(reach / usual_step(rates.time) / 3) + 1))
+    after = np.minimum(*(np.interp(rates.time[rows] + n * reach, rates.time, level) for n in (1, 1.5)))
+    jumps = after > _JUMP * np.maximum(before, 0.02 * level.max())
+    if not jumps.any():
         return None
-    first = found[0]
-    if before[first] < -0.05 * level.max():
-        return None
+    first = int(jumps.argmax())
     target = (before[first] + float(np.interp(rates.time[rows[first]] + 1.5 * reach, rates.time, level))) / 2
     crossing = rows[first] + int(np.argmax(level[rows[first] :] > target))
     return Onset(float(rates.time[crossing - 1]), False, False, max(2 * rates.resolution, 3 * minute))

@@ -41,7 +41,8 @@ class Wastewater(LabTest):
         if _is_diluted(clues):
             return Finding("DO drops faster than sludge can use it, as when a sample is poured in")
         shoulder = (time_above(clues.pulse, _SHOULDER) - time_above(clues.pulse, 0.7)) / clues.trace.minute
-        if shoulder > _SHOULDER_MINUTES and time_above(clues.pulse, 0.7) < time_above(clues.pulse, _SHOULDER) / 2:
+        peak_first = clues.pulse.time[clues.pulse.our > 0.7 * clues.pulse.peak].max(initial=0) < clues.pulse.duration / 2
+        if shoulder > _SHOULDER_MINUTES and peak_first:
             return Finding(f"a first peak is followed by a shoulder of {shoulder:.0f} minutes", settled=False)
         return None
 

@@ -32,7 +32,7 @@ def lookalike(record: Record) -> str | None:
         return _tracer(record, level)
     if record.kind != "do":
         return None
-    dissolved = record.unit not in ("", "mg/L") or level.max() < 3 * HIGHEST_SATURATION
+    dissolved = record.unit not in ("", "mg/L") or level.max() < HIGHEST_SATURATION
     if dissolved and hours < _LONGEST_REAERATION and _reaerates(level):
         return (
             "a reaeration curve: DO only rises towards saturation, and nothing uses it up. "

@@ -145,8 +145,8 @@ def kind_of(record: Record, warnings: list[str]) -> str:
     """By the heading, unless the curve rules that out; else by the unit and the shape, with a warning."""
     values, unit = record.values, record.unit
     adds_up = only_rises(values) and not is_rate(unit)
-    if record.kind == "do" and adds_up and unit in ("", "mg/L") and values[-1] > 3 * HIGHEST_SATURATION:
-        kind = "cumulative" if values[0] < 0.2 * values[-1] else "do"
+    if record.kind == "do" and adds_up and unit in ("", "mg/L") and values[-1] > HIGHEST_SATURATION:
+        kind = "cumulative" if values[0] < 0.1 * values[-1] else "do"
     elif record.kind == "our" and adds_up and (unit or abs(values[0]) < 0.02 * values[-1]):
         kind = "cumulative"
     elif record.kind:
@@ -223,7 +223,7 @@ def _suspects(values: Array, kind: str) -> Mask:
     for rows in (slice(half + 1), slice(-1, -half - 2, -1)):
         steps = np.diff(values[rows])
         peak_first = kind in ("our", "our-ex") and rows.step is None and (steps[:2] < -SPIKE_SIZE * noise).all()
-        in_line = (steps > 0).all() or (steps < 0).all()
-        if peak_first or (in_line and abs(steps[0]) < SPIKE_SIZE * abs(steps[1])):
+        in_line = steps[0] * steps[1] > 0 and abs(steps[0]) < SPIKE_SIZE * abs(steps[1])
+        if peak_first or (in_line and suspect[rows][:2].all()) or (in_line and abs(np.sign(steps).sum()) == half):
             suspect[rows] = False
     return suspect

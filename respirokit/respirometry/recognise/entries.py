@@ -8,8 +8,8 @@ import numpy as np
 from respirokit.data.record import Record
 from respirokit.errors import InputError
 from respirokit.respirometry.bench import Given
-from respirokit.respirometry.curves.cycles import cycles
 from respirokit.respirometry.curves.pulses import Window
+from respirokit.respirometry.curves.switching import switching
 from respirokit.respirometry.instruments import Instrument
 from respirokit.respirometry.read.lookalikes import lookalike, refusal
 from respirokit.respirometry.read.runs import Run, Vessel
@@ -122,7 +122,7 @@ def _less_blanks(found: Recognition, blanks: Sequence[tuple[Vessel, Trace]]) -> 
         return found, None
     trace, inoculum = found.clues.trace, found.clues.bench.inoculum
     instrument: Instrument = found.instrument
-    switched = trace.kind == "do" and instrument.sees_endogenous and cycles(trace).switching.times
+    switched = trace.kind == "do" and instrument.sees_endogenous and switching(trace).times
     if trace.kind != blanks[0][1].kind or (switched and not found.test.phased):
         raise InputError(
             f"{trace.source}: a blank's air is switched at other times, so its record cannot be taken off. "
