@@ -35,7 +35,9 @@ FEWEST_SAMPLES = 20
 # the last: only slow noise limits the estimates, and smoothing would otherwise pass for precision.
 _MOST_BLOCKS, _ROUGH_ENOUGH, _FEWEST_BLOCKS = 600, 0.9, 80
 # A model with many unknowns, such as the times of switched aeration, needs blocks in proportion.
-_MOST_PER_UNKNOWN, _FEWEST_PER_UNKNOWN = 30, 5
+_FEWEST_PER_UNKNOWN = 5
+# Blocks have to keep this share of every parameter's effect, if this many of them can.
+_LEAST_KEPT, _MOST_SHARP_BLOCKS = 0.5, 2500
 _LOOKS_WHITE = 0.05
 # Noise this many times the residuals would lie wholly in what the fit absorbs: a guess, not an estimate.
 _MOST_HIDDEN = 4.0
@@ -305,9 +307,10 @@ class Group:
 
     def _average_until_rough(self, times: Array) -> None:
         unknowns = self.matrices[0].shape[1] - 1
-        most = max(_MOST_BLOCKS, _MOST_PER_UNKNOWN * unknowns)
         fewest = max(_FEWEST_BLOCKS, _FEWEST_PER_UNKNOWN * unknowns)
-        step, per_block = usual_step(times), math.ceil(times.size / most)
+        step, per_block = usual_step(times), math.ceil(times.size / _MOST_BLOCKS)
+        while per_block > math.ceil(times.size / _MOST_SHARP_BLOCKS) and self._blurs(per_block * step):
+            per_block = math.ceil(per_block / 2)
         while True:
             self._average(per_block * step if per_block > 1 else 0.0)
             correlation = _autocorrelation([matrix[:, -1] for matrix in self.matrices], 1)[1]
@@ -315,6 +318,14 @@ class Group:
             limit = _ROUGH_ENOUGH - (0.15 if self.window else 0.0)
             if correlation <= limit or times.size // per_block < fewest:
                 return
+
+    def _blurs(self, window: float) -> bool:
+        """Whether blocks this long would hide most of what some parameter does, as at a sharp corner."""
+        self._average(window)
+        parts = zip(self.samplings, self.matrices, self.raw, strict=True)
+        kept = sum(len(raw) / sampling.size * m[:, :-1].T @ m[:, :-1] for sampling, m, raw in parts)
+        whole = sum(raw[:, :-1].T @ raw[:, :-1] for raw in self.raw)
+        return bool(np.size(whole) and np.linalg.eigvalsh(kept - _LEAST_KEPT * whole)[0] < -1e-9)
 
     def _whiteness(self) -> float:
         """The Ljung-Box p-value of the whitened residuals."""

@@ -109,6 +109,7 @@ class CandidateTable(Section):
     given: dict[str, Annotated[list[Expression], BeforeValidator(_as_list)]] = {}
     needs: list[str] = []
     requires: list[Expression] = []
+    prefers: list[Expression] = []
     uncertain: dict[str, Annotated[Number, Field(gt=1)]] = {}
     per_day: list[str] = []
     of_sludge: list[str] = []

@@ -28,6 +28,9 @@ if TYPE_CHECKING:
 # Differences in BIC, after Kass and Raftery (1995).
 MODERATE, STRONG = 6.0, 10.0
 _FITS_AS_WELL = 4.0
+# With fewer rows than this for each parameter, a rich model follows the noise more than BIC allows for, and
+# the small-sample term of Hurvich and Tsai (1989) is added.
+_ROWS_PER_PARAMETER = 8
 # Smoothing and a probe's response bend a curve by at least, and at most, these shares of its range.
 _SLIGHT_CHANGE = (0.005, 0.02)
 
@@ -181,7 +184,7 @@ def _plain_bic(fit: Fit, residuals: Array) -> float:
     return sum(r.size * math.log(np.mean(r**2) + 1e-300) for r in sizes) + len(fit.names) * math.log(fit.n)
 
 
-def _score(fit: Fit, leader: Fit) -> Score:
+def _score(fit: Fit, leader: Fit, few_rows: bool) -> Score:
     problem, noise = fit.problem, leader._solution.noise
     weighting = Weighting(problem, noise.weighting.noise, noise.weighting.prediction)
     objective, best = Objective(problem, weighting), fit._x
@@ -198,9 +201,9 @@ def _score(fit: Fit, leader: Fit) -> Score:
     if not noise.scale_known:
         squares = count * (1 + math.log(max(squares, floor, 1e-300) / count))
     deviance = count * math.log(2 * math.pi) + weighting.log_determinant() + squares
-    return Score(
-        len(fit.names), deviance, deviance + len(fit.names) * math.log(count), math.sqrt(fit.ssr / fit.n)
-    )
+    size = len(fit.names)
+    penalty = size * math.log(count) + few_rows * 2 * size * (size + 1) / max(count - size - 1, 0.5)
+    return Score(size, deviance, deviance + penalty, math.sqrt(fit.ssr / fit.n))
 
 
 def _slight_gains(
@@ -238,7 +241,8 @@ def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, nested: Collection[tuple
     with one_blas_thread():
         residuals = {name: plain_residuals(fit) for name, fit in named.items()}
         leader = named[min(named, key=lambda name: _plain_bic(named[name], residuals[name]))]
-        scores = {name: _score(fit, leader) for name, fit in named.items()}
+        few_rows = leader.n < _ROWS_PER_PARAMETER * max(len(fit.names) for fit in named.values())
+        scores = {name: _score(fit, leader, few_rows and not leader._solution.noise.scale_known) for name, fit in named.items()}
     set_aside = _slight_gains(
         leader, scores, residuals, [pair for pair in nested if named.keys() >= set(pair)]
     )

@@ -23,7 +23,7 @@ from respirokit.respirometry.quantities import QUANTITIES, Answer, Quantity
 from respirokit.respirometry.read.trace import white_noise
 from respirokit.results import Array, show
 
-_STEP = 1e-3
+_STEP, _OPEN = 1e-3, 1e4
 # An answer rests on a held value if 1% of that value moves it by more than this many percent.
 _RESTS_ON = 0.1
 _OF_THE_BENCH = ("dose", "biomass", "vss", "sample_cod", "substrate_vs")
@@ -34,12 +34,16 @@ def answer(setup: Setup, judgement: Judgement) -> tuple[dict[str, Answer], dict[
     verdict = judgement.verdict
     own = _Answering(setup, judgement.candidates[verdict.best], judgement.fits[verdict.best])
     found, warnings = {name: own.in_full(name) for name in own.expressions}, []
+    for held, free in (pair for pair in judgement.doubts if verdict.best in pair[0].keys() & pair[1].keys()):
+        for name, text in own.expressions.items():
+            one, other = (_value(fit.objective.problem, text, fit.optimum.x) for fit in (held[verdict.best], free[verdict.best]))
+            found[name] = _reaching(found[name], found[name].value + other - one)
     widened = {}
     for model, fit in judgement.contenders.items():
         other = _Answering(setup, judgement.candidates[model], fit)
         for name in found.keys() & other.expressions.keys():
             if other.quantity(name) == own.quantity(name) and (theirs := other.plain(name)).status == DETERMINED:
-                before, found[name] = found[name], _covering(found[name], theirs)
+                before, found[name] = found[name], _reaching(found[name], theirs.value)
                 if np.ptp(found[name].interval) > 2 * np.ptp(before.interval):
                     widened[name] = model
     for model in dict.fromkeys(widened.values()):
@@ -101,19 +105,14 @@ class _Answering:
             self.left_out["OUR_end"] = "the instrument does not show the endogenous rate"
 
     def _keep(self, name: str, text: str) -> None:
-        value = self._value(self.fit.problem, text, self.fit._x)
-        moved = self._value(self.fit.problem, text, self.fit._x * (1 + _STEP * np.arange(1, self.fit._x.size + 1)))
+        value = _value(self.fit.problem, text, self.fit._x)
+        moved = _value(self.fit.problem, text, self.fit._x * (1 + _STEP * np.arange(1, self.fit._x.size + 1)))
         if not math.isfinite(value) or (value <= 0 and not name.startswith(("OUR_", "SOUR", "BOD5"))):
             self.left_out[name] = "comes out at or below zero, which cannot be"
         elif moved == value and value:
             self.left_out[name] = "was held, not estimated"
         else:
             self.expressions[name] = text
-
-    @staticmethod
-    def _value(problem: Problem, text: str, x: Array) -> float:
-        with np.errstate(all="ignore"):
-            return float(evaluate(problem, text, x[None])[0])
 
     def _held(self, name: str, value: float) -> str:
         if name in self.candidate.table.per_day:
@@ -132,7 +131,7 @@ class _Answering:
         found, text = self.plain(name), self.expressions[name]
         rests_on, spread = list(self._literature[name]), 0.0
         for held, (problem, x) in self._with_others_held.items():
-            elasticity = (self._value(problem, text, x) / found.value - 1) / _STEP if found.value else 0.0
+            elasticity = (_value(problem, text, x) / found.value - 1) / _STEP if found.value else 0.0
             if abs(elasticity) > _RESTS_ON:
                 rests_on.append(self._held(held, self.fit.model.values[held]))
             if held not in self.setup.bench.known:
@@ -141,7 +140,7 @@ class _Answering:
             low, high = (math.hypot(math.log(end / found.value), spread) if end > 0 else math.inf for end in found.interval)
             ends = (found.value * math.exp(-low) if low < 30 else -math.inf, found.value * math.exp(high) if high < 30 else math.inf)
             found = _with_interval(found, *ends, stderr=math.hypot(found.stderr, found.value * spread / 1.96))
-        changes = [self._value(self.fit.problem, text, self.fit._x + _STEP * shift) - found.value for shift in self._by_blanks]
+        changes = [_value(self.fit.problem, text, self.fit._x + _STEP * shift) - found.value for shift in self._by_blanks]
         return _with_blanks(replace(found, rests_on=tuple(dict.fromkeys(rests_on))), np.array(changes) / _STEP)
 
     @cached_property
@@ -165,6 +164,11 @@ class _Answering:
                     continue
 
 
+def _value(problem: Problem, text: str, x: Array) -> float:
+    with np.errstate(all="ignore"):
+        return float(evaluate(problem, text, x[None])[0])
+
+
 def _factor(setup: Setup, quantity: Quantity) -> float:
     """From the record's time unit and a litre of the vessel to the field's units."""
     factor = 1 / (setup.bench.sample_share or 1.0) if quantity.of_sample else 1.0
@@ -178,15 +182,19 @@ def _meaning(setup: Setup, quantity: Quantity) -> str:
 
 
 def _with_interval(found: Answer, low: float, high: float, **changes: float) -> Answer:
+    high = math.inf if high > _OPEN * abs(found.value) > 0 else high
     status = grade(low, high, low > 0) if found.status == DETERMINED else found.status
     return replace(found, interval=(low, high), status=status, **changes)  # type: ignore[arg-type]
 
 
-def _covering(found: Answer, other: Answer) -> Answer:
-    """Its own interval, moved as far as the other model's value lies away."""
-    gap = other.value - found.value
-    low, high = found.interval
-    return _with_interval(found, low + min(gap, 0.0), high + max(gap, 0.0))
+def _reaching(found: Answer, other: float) -> Answer:
+    """With its interval widened, on that side, by how far another fit's value lies away."""
+    gap, (low, high) = other - found.value, found.interval
+    if not math.isfinite(gap):
+        return found
+    if gap < 0:
+        return _with_interval(found, found.value - math.hypot(found.value - low, 1.5 * gap), high)
+    return _with_interval(found, low, found.value + math.hypot(high - found.value, 1.5 * gap))
 
 
 def _with_blanks(found: Answer, changes: Array) -> Answer:

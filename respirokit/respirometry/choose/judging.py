@@ -11,7 +11,7 @@ from respirokit.identify.fitting import solve
 from respirokit.respirometry.fit.candidates import ALWAYS, BESIDE, Candidate, nested_pairs
 from respirokit.respirometry.fit.derived import derived_quantities
 from respirokit.respirometry.fit.setup import Setup, clipped
-from respirokit.respirometry.fit.terms import starting_values
+from respirokit.respirometry.fit.terms import Fits, starting_values
 from respirokit.structure.adequacy import misfit
 from respirokit.structure.verdict import MODERATE, STRONG, Verdict, compare, plain_residuals
 
@@ -33,7 +33,7 @@ _ALL_LAG = (
 
 @dataclass(frozen=True, eq=False)
 class Judgement:
-    """`contenders` are the fits whose answers could be the right ones too.
+    """`contenders` are the fits whose answers could be the right ones too. `doubts` are as in Outset.
 
     `outdone` says that a model which was only fitted beside the test is clearly better than the test's own.
     """
@@ -42,6 +42,7 @@ class Judgement:
     fits: Mapping[str, Fit]
     verdict: Verdict
     contenders: Mapping[str, Fit]
+    doubts: Sequence[tuple[Fits, Fits]]
     outdone: bool
 
 
@@ -55,7 +56,8 @@ def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgemen
     candidates = [c for c in (_front_runners(setup, candidates) if fast else candidates) if setup.can_fit(c)]
     # Simple models first: the richer ones start from them.
     ordered = sorted(candidates, key=lambda c: (not c.table.start, c.role != ALWAYS, len(c.model.free)))
-    starts = starting_values(setup, ordered)
+    outset = starting_values(setup, ordered)
+    starts = outset.values
     named = {c.name: c for c in sorted(candidates, key=lambda c: c.role != ALWAYS) if c.name in starts}
     fits = {name: _final_fit(setup, candidate, starts[name], rough=True) for name, candidate in named.items()}
     verdict, unproven = _verdict(fits, named)
@@ -68,7 +70,7 @@ def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgemen
             fits[name] = _final_fit(setup, named[name], fit.values, rough=False)
     contenders = {name: fits[name] for name in (*verdict.rivals, *unproven)}
     shown = {name: fit for name, fit in fits.items() if name in verdict.scores or name in beside}
-    return Judgement(named, shown, _with_misfit(setup, fits[verdict.best], verdict), contenders, outdone)
+    return Judgement(named, shown, _with_misfit(setup, fits[verdict.best], verdict), contenders, outset.doubts, outdone)
 
 
 def _lead(verdict: Verdict, name: str) -> float:

@@ -10,6 +10,8 @@ from respirokit.respirometry.read.trace import Trace, binned, white_noise
 _MOST_POINTS = 50_000
 # A rise counts if it passes this many standard deviations of the noise, and this share of the range.
 _NOISE_MULTIPLE, _SMALLEST_SHARE = 9.0, 0.025
+# Of a DO probe, in mg/L.
+_USUAL_NOISE = 0.015
 # Under aeration DO falls ever more slowly: the last third takes 3.7 times as long as the first. Without
 # air they take equally long.
 _STRAIGHT = 2.0
@@ -26,6 +28,8 @@ class Cycles:
         self.values = smoothed(raw, width)
         self.span = float(np.ptp(self.values))
         self.noise = max(white_noise(self.values, 2 * width + 1, 0.2), fast / width**0.5)
+        # Cycles of only a few rows pass for noise themselves.
+        self.noise = min(self.noise, max(_USUAL_NOISE, white_noise(raw, 1, 0.2) / 1.5 / width**0.5))
         threshold = max(min(_NOISE_MULTIPLE * self.noise, 0.4 * self.span), _SMALLEST_SHARE * self.span)
         self.rises = rises_in(self.values, threshold)
         turns = [0, *(row for rise in self.rises for row in rise), raw.size - 1]

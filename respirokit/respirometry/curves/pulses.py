@@ -231,11 +231,13 @@ def windows(trace: Trace, onsets: Sequence[Onset], joint: bool) -> list[Window]:
         Window(slice(a, b), (onset,))
         for a, b, onset in zip(starts, [*ends, trace.time.size], onsets, strict=True)
     ]
+    # A lone pulse has the rows before it too.
+    fewest = FEWEST_SAMPLES if len(found) > 1 else FEWEST_SAMPLES // 2 + 1
     for window in found:
-        if np.sum(trace.time[window.rows] >= window.onsets[0].time) < FEWEST_SAMPLES:
+        if np.sum(trace.time[window.rows] >= window.onsets[0].time) < fewest:
             raise InputError(
                 f"{trace.source}: the pulse at {show(window.onsets[0].time)} {trace.time_unit} has fewer "
-                f"than {FEWEST_SAMPLES} rows. Give the dose times with --pulse, end earlier with --window, "
+                f"than {fewest} rows. Give the dose times with --pulse, end earlier with --window, "
                 "or use --joint."
             )
     return found

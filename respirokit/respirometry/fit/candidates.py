@@ -62,7 +62,15 @@ class Candidate:
 
     def is_itself(self, values: Mapping[str, float]) -> bool:
         """Whether these values meet what the model `requires`. One that the user named always stays."""
-        return self.asked_for or all(self.evaluate(text, values, "requires") >= 0 for text in self.table.requires)
+        return self.asked_for or self._meets(self.table.requires, values)
+
+    def is_usual(self, values: Mapping[str, float]) -> bool:
+        """Whether they also meet what it `prefers`, which decides between optima that fit about equally."""
+        return self._meets([*self.table.requires, *self.table.prefers], values)
+
+    def _meets(self, conditions: Sequence[str], values: Mapping[str, float]) -> bool:
+        scope = durations(self.model.time_unit or "min") | self.model.values | dict(values)
+        return all(self.evaluate(text, scope, "requires") >= 0 for text in conditions)
 
     def starts(self, features: Features, known: Mapping[str, float]) -> list[Values]:
         """One set of values for each point of the table's grid."""

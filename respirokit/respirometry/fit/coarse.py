@@ -2,21 +2,25 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import numpy as np
 
 from respirokit.errors import InputError, SimulationError
 from respirokit.identify.minimise import Optimum, descend, search
 from respirokit.identify.objective import Objective, Weighting
+from respirokit.identify.problem import Problem
 from respirokit.respirometry.fit.candidates import ALWAYS, Candidate, Values, aeration_twin
-from respirokit.respirometry.fit.setup import Setup, clipped
+from respirokit.respirometry.fit.setup import USUAL_LAG_MINUTES, Setup, clipped
 from respirokit.results import Array
 
 _COARSE_TOLERANCE, _BUDGET, _HEAT = 1e-5, 40, 12
 # A model with no more parameters than this has one optimum, and is cheap enough to try more on.
 _SMALL = 3
+# One with this many has several ways to share the curve among its parts.
+_LARGE = 8
 _NEAR = 1.5
-_DOSE_TIMES = 40
+_DOSE_TIMES, _SECOND_LOOK = 40, 8
 # The less likely of two twin solutions must have a sum of squares smaller by this factor.
 _TWIN_MARGIN = 1.05
 
@@ -27,7 +31,7 @@ class Coarse:
     def __init__(self, candidate: Candidate, objective: Objective, optimum: Optimum) -> None:
         self.candidate, self.objective, self.optimum = candidate, objective, optimum
         problem = objective.problem
-        self.values = dict(zip(problem.names, optimum.x.tolist(), strict=True))
+        self.values = _named(problem, optimum.x)
         self.all_values = problem.model.values | self.values
         self.errors = objective.errors(optimum.x)
         count = len(self.errors)
@@ -50,38 +54,52 @@ def coarse_fit(setup: Setup, candidate: Candidate, earlier: Mapping[str, Coarse]
     points = _from_outline(setup, candidate, objective, shared) if afresh or not own else []
     points += [clipped(problem, shared | own)] * bool(own)
     for fit in earlier.values():
-        if grown := candidate.grown_from(fit.candidate, fit.all_values, setup.features):
+        lags_behind = not own or afresh or earlier[candidate.name].optimum.value > 1.02 * fit.optimum.value
+        if lags_behind and (grown := candidate.grown_from(fit.candidate, fit.all_values, setup.features)):
             measurement = {k: v for k, v in fit.values.items() if k not in fit.candidate.model.parameters}
             points.append(clipped(problem, measurement | grown))
-    # Where a run is costly, the starts race for a few steps and only the leader goes on.
-    racing = len(points) > 2 and setup.instrument.output != "OUR"
-    found = []
-    for point in points:
-        try:
-            found.append(descend(objective, point, tolerance=_COARSE_TOLERANCE, budget=_HEAT if racing else _BUDGET))
-        except SimulationError:
-            continue
-    if not found:
-        raise InputError(
-            f"{setup.trace.source}: {candidate.name} cannot be simulated on this pulse. Check --fix."
-        )
-    leader = min(found, key=lambda optimum: optimum.value)
-    if racing and not leader.finished:
-        leader = descend(objective, leader.x, tolerance=10 * _COARSE_TOLERANCE, budget=_BUDGET - _HEAT)
+    leader = _race(setup, candidate, objective, points)
+    values = _named(problem, leader.x)
+    if afresh and not problem.incidental and candidate.is_itself(values) and not candidate.is_usual(values):
+        # The parts have come out in the unusual order. Look harder for the usual one.
+        measurement = {k: v for k, v in values.items() if k not in candidate.model.parameters}
+        more = _most_promising(objective, candidate.starts(setup.features, setup.known(candidate)), measurement, _SECOND_LOOK)
+        leader = _race(setup, candidate, objective, [leader.x, *more])
     if not earlier and "t_dose" in problem.names and {"drop", "air"} <= setup.terms:
         leader = _at_another_time(objective, leader, points[0])
-    if {"tau", "tau_probe"} <= set(problem.names) and (best is None or leader.value < best.optimum.value):
-        leader = _with_lags_swapped(objective, leader)
+    if {"tau", "tau_probe"} <= set(problem.names) and (best is None or leader.value < 1.2 * best.optimum.value):
+        leader = _with_a_longer_lag(setup, objective, leader)
     return _or_its_twin(Coarse(candidate, objective, leader))
 
 
-def _with_lags_swapped(objective: Objective, found: Optimum) -> Optimum:
+def _named(problem: Problem, x: Array) -> Values:
+    return dict(zip(problem.names, x.tolist(), strict=True))
+
+
+def _race(setup: Setup, candidate: Candidate, objective: Objective, points: Sequence[Array]) -> Optimum:
+    """The best optimum from these starts. Where a run is costly, only the leader after a few steps goes on."""
+    budget, found = _HEAT if len(points) > 2 and setup.instrument.output != "OUR" else _BUDGET, []
+    for point in points:
+        with suppress(SimulationError):
+            found.append(descend(objective, point, tolerance=_COARSE_TOLERANCE, budget=budget))
+    if not found:
+        raise InputError(f"{setup.trace.source}: {candidate.name} cannot be simulated on this pulse. Check --fix.")
+    leader = min(found, key=lambda o: o.value * (1.0 if candidate.is_usual(_named(objective.problem, o.x)) else _TWIN_MARGIN))
+    if budget < _BUDGET and not leader.finished:
+        return descend(objective, leader.x, tolerance=10 * _COARSE_TOLERANCE, budget=_BUDGET - budget)
+    return leader
+
+
+def _with_a_longer_lag(setup: Setup, objective: Objective, found: Optimum) -> Optimum:
     """The start of a pulse shows the sludge's lag and the probe's alike. Only its end tells them apart."""
     lags, start = [objective.problem.names.index(name) for name in ("tau", "tau_probe")], found.x.copy()
-    if start[lags[0]] > start[lags[1]] or objective.problem.incidental:
+    if start[lags[0]] > start[lags[1]]:
         return found
-    start[lags] = start[lags[::-1]]
-    return _better(objective, found, start, _HEAT)
+    if setup.terms & {"drop", "air"}:  # These show the probe by themselves.
+        start[lags[0]] = USUAL_LAG_MINUTES * setup.trace.minute
+    else:
+        start[lags] = start[lags[::-1]]
+    return _better(objective, found, start, _HEAT if objective.problem.incidental else _BUDGET)
 
 
 def _better(objective: Objective, found: Optimum, start: Array, budget: int) -> Optimum:
@@ -104,17 +122,19 @@ def _from_outline(setup: Setup, candidate: Candidate, objective: Objective, shar
     """The most promising of the candidate's own starts."""
     problem, known, small = objective.problem, setup.known(candidate), len(candidate.model.free) <= _SMALL
 
-    def most_promising(starts: Sequence[Values], measurement: Values, count: int = 1) -> list[Array]:
-        points = np.array([clipped(problem, measurement | values) for values in starts or [{}]])
-        return list(points[np.argsort(_misfits(objective, points))[:count]])
-
     tried = candidate.starts(setup.features, known)
-    points = most_promising(tried, shared, 1 if small else 2)
-    if shared and (small or problem.incidental) and candidate.role == ALWAYS:
-        points += most_promising(tried, {})
+    points = _most_promising(objective, tried, shared, 1 if small else 2 if len(candidate.model.free) < _LARGE or problem.incidental else 4)
+    # The earlier models may all have fitted so badly that their measurement misleads.
+    if shared and (small or setup.terms & {"air", "drop"}) and candidate.role == ALWAYS:
+        points += _most_promising(objective, tried, {})
     for features in setup.other_outlines:
-        points += most_promising(candidate.starts(features, known), {"kLa": features.kLa})
+        points += _most_promising(objective, candidate.starts(features, known), {"kLa": features.kLa})
     return points
+
+
+def _most_promising(objective: Objective, starts: Sequence[Values], measurement: Values, count: int = 1) -> list[Array]:
+    points = np.array([clipped(objective.problem, measurement | values) for values in starts or [{}]])
+    return list(points[np.argsort(_misfits(objective, points))[:count]])
 
 
 def _misfits(objective: Objective, points: Array) -> Array:
@@ -132,15 +152,18 @@ def _misfits(objective: Objective, points: Array) -> Array:
     return np.where(usable, np.sum(errors**2, axis=0), np.inf)
 
 
-def fit_all(setup: Setup, candidates: Sequence[Candidate], earlier: Mapping[str, Coarse]) -> dict[str, Coarse]:
+def fit_all(
+    setup: Setup, candidates: Sequence[Candidate], earlier: Mapping[str, Coarse], afresh: bool = True
+) -> dict[str, Coarse]:
     """A candidate that need not be compared is left out if it cannot be simulated."""
     fits: dict[str, Coarse] = {}
+    costly = bool(setup.terms & {"air", "drop"})
     for candidate in candidates:
         own = {candidate.name: earlier[candidate.name]} if candidate.name in earlier else {}
         # One that was near the best already has found its optimum, and only has to follow a new term.
         near = own and own[candidate.name].optimum.value < _NEAR * min(f.optimum.value for f in earlier.values())
         try:
-            fits[candidate.name] = coarse_fit(setup, candidate, fits | own, not near or not setup.switching.times)
+            fits[candidate.name] = coarse_fit(setup, candidate, fits | own, afresh and not (near and costly))
         except InputError:
             if candidate.role == ALWAYS:
                 raise

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from respirokit.data.experiment import Dose, Experiment
-from respirokit.identify.problem import Problem
+from respirokit.identify.problem import NoiseChoice, Problem
 from respirokit.model.expressions import names_in, substituted
 from respirokit.model.model import Model
 from respirokit.respirometry.bench import durations
@@ -32,6 +32,8 @@ _LONGEST_LAG_MINUTES, _UNSEEN_LAG_MINUTES = 4.0, 1.5
 _LEAST_ENDOGENOUS = 0.02
 # Terms by the parameter that asks for them when it is held.
 _ASKS_FOR = {"tau": "lag", "drift": "drift", "DO_0": "DO_0", "OUR_end": "OUR_end"}
+USUAL_LAG_MINUTES = 0.5
+_FEW_READINGS = (8, 40)
 GIVEN = "given_"
 # Terms that set free a parameter which is otherwise held at its usual value.
 SETS_FREE = {"sample_DO": "DO_sample", "growth": "f_biomass"}
@@ -58,7 +60,7 @@ class Setup(Stretch):
 
     def _choose_terms(self) -> None:
         bench, onsets, smoothed = self.bench, self.window.onsets, self.instrument.output != "OUR"
-        lag = self.kinetic and (not onsets[0].sudden if bench.lag is None else bench.lag)
+        lag = self.kinetic and ((not onsets[0].sudden or self._climbs_at_first()) if bench.lag is None else bench.lag)
         wanted = {
             "lag": lag,
             "t_dose": not all(onset.exact for onset in onsets) and (lag or smoothed or self.test.phased),
@@ -67,6 +69,8 @@ class Setup(Stretch):
             "drop": self.trace.kind == "do" and self.opens_at_rest and (bench.sample_share or self._is_sample()),
             "steady": "OUR_end" in bench.known,
         }
+        wanted["sample_DO"] = wanted["drop"] and bench.sample_share and "DO_sample" not in bench.known
+        wanted["growth"] = self.test.dilutes and not bench.biomass and self.instrument.sees_endogenous
         self.terms = {term for term, present in wanted.items() if present}
         self.terms |= {term for name, term in _ASKS_FOR.items() if name in bench.known}
         self.instrument.set_up(self, not self.test.phased)
@@ -75,6 +79,12 @@ class Setup(Stretch):
     def opens_late(self) -> bool:
         """Whether a sample or a growth test was mixed at time zero, and the first row came later."""
         return bool(self.kinetic and self.test.name != "pulse" and self.time[0] > self.first_dose)
+
+    def _climbs_at_first(self) -> bool:
+        """Whether a table of rates that opens after its sample visibly opens on the way up."""
+        early = self.values[self.time < self.first_dose + max(2 * _LONGEST_LAG_MINUTES * self.trace.minute, 3 * self.step)]
+        opens = self.test.dilutes and self.instrument.output == "OUR" and not self.opens_at_rest
+        return bool(opens and early.size > 2 and early[0] < 0.85 * np.median(early[1:]))
 
     def _is_sample(self) -> bool:
         return self.test.dilutes and self.bench.substrate != "mixture"
@@ -86,10 +96,6 @@ class Setup(Stretch):
         terms = self.instrument.optional_terms(self) | ({"drift"} if self.bench.drift is None else set())
         if not self.times_given and ("lag" in self.terms or self.instrument.output != "OUR"):
             terms.add("t_dose")
-        if "drop" in self.terms and self.bench.sample_share and "DO_sample" not in self.bench.known:
-            terms.add("sample_DO")
-        if self.test.dilutes and not self.bench.biomass:
-            terms.add("growth")
         return terms - self.terms
 
     def _size_doses(self) -> None:
@@ -112,6 +118,8 @@ class Setup(Stretch):
 
     def _lag(self, f: Features) -> dict[str, float]:
         rise = self.window.onsets[0].rise * (1.2 if self.trace.kind in ("our", "our-ex") else 0.15)
+        # Seen through DO, a lag that starts near zero has too little effect to be led away from there.
+        rise = max(rise, USUAL_LAG_MINUTES * self.trace.minute * ("probe" in self.terms))
         longest = min(f.duration, 1.5 * f.BOD / f.peak)
         if not self.bench.lag:
             usual = _LONGEST_LAG_MINUTES * self.trace.minute
@@ -184,6 +192,8 @@ class Setup(Stretch):
                 changes["f_biomass"] |= {"description": "biomass by its growth, over the guessed one"}
         for term, name in SETS_FREE.items():
             changes |= {name: changes[name] | {"fixed": term not in self.terms}} if name in changes else {}
+        if "sample_DO" in self.terms:
+            changes["DO_sample"]["value"] = 0.5
         for name, value in self.known(candidate).items():
             if name in model.parameters:
                 changes[name] = {"value": value, "min": -math.inf, "max": math.inf, "fixed": True}
@@ -201,6 +211,11 @@ class Setup(Stretch):
             self._problems[key] = self._problem(candidate, coarse)
         return self._problems[key]
 
+    def _noise(self) -> NoiseChoice:
+        """A few rates that span a wide range cannot show that their errors are relative, but they are."""
+        few = self.test.slow and self.instrument.output == "OUR" and _FEW_READINGS[0] <= self.time.size <= _FEW_READINGS[1]
+        return "proportional" if few and self.bench.noise == "auto" else self.bench.noise
+
     def _problem(self, candidate: Candidate, coarse: bool) -> Problem:
         (doses, of_doses), (events, of_events) = self._doses(), self.instrument.events(self)
         if delay := candidate.table.delay:
@@ -211,7 +226,7 @@ class Setup(Stretch):
         start = min(of_doses["t_dose"]["min"], 0.0) if "t_dose" in of_doses else 0.0
         experiment = Experiment(time, data={self.instrument.output: values}, doses=[*doses, *events], start=start)
         model = self._model(candidate, of_doses | of_events)
-        return self.instrument.problem_type(model, experiment, noise=self.bench.noise)
+        return self.instrument.problem_type(model, experiment, noise=self._noise())
 
 
 def _in_millilitres(model: Model) -> Model:

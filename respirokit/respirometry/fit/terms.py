@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -14,50 +14,81 @@ from respirokit.respirometry.fit.setup import SETS_FREE, Setup
 from respirokit.respirometry.read.trace import SPIKE_SIZE, white_noise
 from respirokit.results import Array
 
+Fits = dict[str, Coarse]
+
 # A term joins the measurement only if it lowers -2 log L by this much more than BIC asks.
 _TERM_EVIDENCE = 6.0
+# A usual value stands unless setting it free lowers -2 log L by this much: chi-square at 1%.
+_REFUTES = 6.6
 # A further candidate is followed up if its coarse BIC comes this close to a usual one that is as simple.
 _WITHIN_REACH = 2.0
-# A probe's lag that ends within this factor of the shortest possible one is not there to be seen.
-_NO_PROBE = 1.2
+# A probe's lag within this factor of one of its limits is on that limit.
+_ON_LIMIT = 1.2
 
 
-def starting_values(setup: Setup, candidates: Sequence[Candidate]) -> dict[str, Values]:
-    """Settle the measurement's terms and the spikes, and return each candidate's least-squares values.
+@dataclass(frozen=True, eq=False)
+class Outset:
+    """Each candidate's least-squares `values`.
+
+    For each usual value that stood, `doubts` has the fits with it held and with it free.
+    """
+
+    values: Mapping[str, Values]
+    doubts: Sequence[tuple[Fits, Fits]]
+
+
+def starting_values(setup: Setup, candidates: Sequence[Candidate]) -> Outset:
+    """Settle the measurement's terms and the spikes.
 
     Further candidates that cannot come close are left out. Those fitted beside the test have no say.
     """
-    fits = fit_all(setup, [candidate for candidate in candidates if candidate.role != BESIDE], {})
-    fits = _in_the_running(setup, _possible(fits))
+    fits = _in_the_running(setup, fit_all(setup, [c for c in candidates if c.role != BESIDE], {}))
     settled: set[str] = set()
     while change := _next_change(setup, fits, settled):
         before, setup.terms = setup.terms, setup.terms ^ change
         settled |= change
-        trial = fit_all(setup, [fit.candidate for fit in fits.values()], fits)
-        # The plain BIC would let a richer model fit the drift, so a drift need only do no harm.
-        allowance = math.log(setup.time.size) * (change == {"drift"} and setup.trace.kind != "our-ex")
-        allowance += math.log(setup.time.size) * ((change == {"lag"} and setup.opens_late) or change <= SETS_FREE.keys())
-        if change <= before or _lowest_bic(trial) < _lowest_bic(fits) + allowance:
+        trial = _refitted(setup, fits, afresh=not change <= before)
+        # The plain BIC would let a richer model fit a drift, so such terms need only do no harm.
+        lenient = (change == {"drift"} and setup.trace.kind != "our-ex") or (change == {"lag"} and setup.opens_late)
+        if change <= before or _leader(trial).bic < _leader(fits).bic + lenient * math.log(setup.time.size):
             fits = trial
         else:
             setup.terms = before
-    fits = _possible(fits) | fit_all(setup, [c for c in candidates if c.role == BESIDE], {})
+    fits, doubts = _possible(fits), []
+    for term in sorted(setup.terms & SETS_FREE.keys()):
+        setup.terms = setup.terms - {term}
+        held, noise = _refitted(setup, fits, afresh=False), _noise(setup, _leader(fits))
+        gain = min(_bic(noise, fit) for fit in held.values()) - min(_bic(noise, fit) for fit in fits.values())
+        if gain + math.log(noise.size) > _REFUTES:
+            setup.terms = setup.terms | {term}
+        else:
+            doubts.append((held, fits))
+            fits = _possible(held)
+    fits = fits | fit_all(setup, [c for c in candidates if c.role == BESIDE], {})
     if setup.spikes.any():
-        _confirm_spikes(setup, min(fits.values(), key=lambda fit: fit.bic))
-    return {name: fit.values for name, fit in fits.items()}
+        _confirm_spikes(setup, _leader(fits))
+    return Outset({name: fit.values for name, fit in fits.items()}, doubts)
 
 
-def _possible(fits: dict[str, Coarse]) -> dict[str, Coarse]:
+def _leader(fits: Fits) -> Coarse:
+    return min(fits.values(), key=lambda fit: fit.bic)
+
+
+def _refitted(setup: Setup, fits: Fits, afresh: bool) -> Fits:
+    return fit_all(setup, [fit.candidate for fit in fits.values()], fits, afresh)
+
+
+def _possible(fits: Fits) -> Fits:
     """Without the models that fit only by standing in for something that they are not."""
     kept = {name: fit for name, fit in fits.items() if fit.candidate.is_itself(fit.all_values)}
     return kept if any(fit.candidate.role == ALWAYS for fit in kept.values()) else fits
 
 
-def _in_the_running(setup: Setup, fits: dict[str, Coarse]) -> dict[str, Coarse]:
+def _in_the_running(setup: Setup, fits: Fits) -> Fits:
     usual = {name: fit for name, fit in fits.items() if fit.candidate.role == ALWAYS}
     if len(usual) == len(fits):
         return fits
-    noise = _noise(setup, min(fits.values(), key=lambda fit: fit.bic))
+    noise = _noise(setup, _leader(fits))
     scores = {name: _bic(noise, fit) for name, fit in fits.items()}
 
     def bar(fit: Coarse) -> float:
@@ -76,64 +107,67 @@ def _noise(setup: Setup, leader: Coarse) -> Weighting:
 
 def _bic(noise: Weighting, fit: Coarse, columns: Sequence[Array] = ()) -> float:
     matrix = noise.whiten(np.column_stack([fit.errors, *columns]))
-    left = matrix[:, 0]
     # The plain fit is not the best one under this noise; one linear step makes up for that.
-    squares = max(float(left @ left) - _explained(matrix[:, 1:], left), 1e-300)
+    problem, left = fit.objective.problem, matrix[:, 0]
+    stuck = [1 + problem.names.index(name) for name in SETS_FREE.values() if fit.values.get(name, 1.0) < 0.01]
+    squares = max(float(left @ left) - _explained(np.delete(matrix, [0, *stuck], axis=1), left), 1e-300)
     return noise.size * math.log(squares) + math.log(noise.size) * (matrix.shape[1] - 1)
 
 
-def _next_change(setup: Setup, fits: Mapping[str, Coarse], settled: set[str]) -> set[str]:
-    """The terms to add or drop next, by a score test of every candidate under the leader's noise."""
-    leader = min(fits.values(), key=lambda fit: fit.bic)
-    problem, bench = leader.objective.problem, setup.bench
-    probe = problem.unknowns.get("tau_probe")
-    if probe and leader.values["tau_probe"] < _NO_PROBE * probe.min:
-        return {"probe"}
+def _next_change(setup: Setup, fits: Fits, settled: set[str]) -> set[str]:
+    """The terms to add or drop next. Nothing is dropped while another term may still be missing."""
+    leader, bench = _leader(_possible(fits)), setup.bench
+    probe = leader.objective.problem.unknowns.get("tau_probe")
+    unseen = {"probe"} if probe and leader.values["tau_probe"] < _ON_LIMIT * probe.min else set()
     if not setup.kinetic:
-        return set()
-    noise, time = _noise(setup, leader), problem.blocks[0].times
+        return unseen
+    noise, time = _noise(setup, leader), leader.objective.problem.blocks[0].times
     free_lag = bench.lag is None and "lag" not in settled and "tau" not in bench.known
     if free_lag and "lag" not in setup.terms and setup.instrument.output == "OUR":
         # The rate opens below the curve: logging began part of the way up the lag.
-        opening = leader.errors[time >= setup.dose_times[0], 0][:2]
+        opening = leader.errors[time >= setup.first_dose, 0][:2]
         spread = max(noise.standard_deviations()[0], 0.01 * setup.features.peak)
         if setup.opens_late and opening[0] > 2 * spread:
             return {"lag"}
         if opening.max() > 4 * spread:
             return {"lag"} if setup.times_given else {"lag", "t_dose"}
-
-    bic = partial(_bic, noise)
-    close = [fit for fit in fits.values() if fit.optimum.value < 400 * leader.optimum.value]
-    without, gains = [bic(fit) for fit in close], {}
-    for term in sorted(setup.absent_terms() - settled):
-        with_term = [bic(fit, [_column(setup, term, fit)]) for fit in close]
-        for i, fit in enumerate(close):
-            # A linear step understates a large gain, so a candidate that nearly catches up is refitted.
-            if 0 < with_term[i] - min(without) < 0.2 * (without[i] - min(without)):
-                with_term[i] = bic(_with_term(setup, term, fit))
-        best = int(np.argmin(with_term))
-        # A value that was only assumed gets no benefit of the doubt.
-        gains[term] = min(without) - with_term[best] + _TERM_EVIDENCE * (term in SETS_FREE)
-        if term == "drift" and setup.trace.kind != "our-ex" and gains[term] > 0:
-            # Where the baseline is free, a second substrate must not stand in for its drift.
-            gains[term] = without[best] - with_term[best]
+    gains = _gains(setup, fits, noise, setup.absent_terms() - settled)
     exact = leader.optimum.value < (1e-4 * np.ptp(setup.values)) ** 2 * time.size
     if gains and max(gains.values()) > _TERM_EVIDENCE and not exact:
         return {max(gains, key=gains.__getitem__)}
-    if (
-        free_lag
-        and setup.instrument.output != "OUR"
-        and setup.terms.isdisjoint({"probe", "air", "drop"})  # Beside these, a weak lag is part of the doubt.
-        and "tau" in problem.names
-        and not _lag_matters(setup, leader, noise)
-    ):
+    if probe and "slow_probe" not in settled and leader.values["tau_probe"] * _ON_LIMIT > probe.max:
+        if _bic(noise, leader) - _bic(noise, slower := _with_term(setup, "slow_probe", leader)) > _REFUTES or (
+            slower.optimum.value < leader.optimum.value / 2
+        ):
+            return {"slow_probe"}
+    # Beside a probe, switched air or a sample, a weak lag is part of the doubt and stays.
+    plain = setup.instrument.output != "OUR" and setup.terms.isdisjoint({"probe", "air", "drop"})
+    if not unseen and free_lag and plain and "tau" in leader.values and not _lag_matters(setup, leader, noise):
         return {"lag"}
-    return set()
+    return unseen
+
+
+def _gains(setup: Setup, fits: Fits, noise: Weighting, terms: set[str]) -> dict[str, float]:
+    """What each term would gain in BIC, by a score test of every candidate under the leader's noise."""
+    close = [fit for fit in fits.values() if fit.optimum.value < 400 * _leader(fits).optimum.value]
+    without, gains = [_bic(noise, fit) for fit in close], {}
+    for term in sorted(terms):
+        with_term = [_bic(noise, fit, [_column(setup, term, fit)]) for fit in close]
+        for i, fit in enumerate(close):
+            # A linear step understates a large gain, so a candidate that nearly catches up is refitted.
+            if 0 < with_term[i] - min(without) < 0.2 * (without[i] - min(without)):
+                with_term[i] = _bic(noise, _with_term(setup, term, fit))
+        best = int(np.argmin(with_term))
+        gains[term] = min(without) - with_term[best]
+        if term == "drift" and setup.trace.kind != "our-ex" and gains[term] > 0:
+            # Where the baseline is free, a second substrate must not stand in for its drift.
+            gains[term] = without[best] - with_term[best]
+    return gains
 
 
 def _with_term(setup: Setup, term: str, fit: Coarse) -> Coarse:
     setup.terms.add(term)
-    refitted = coarse_fit(setup, fit.candidate, {fit.candidate.name: fit})
+    refitted = coarse_fit(setup, fit.candidate, {fit.candidate.name: fit}, afresh=setup.instrument.output == "OUR")
     setup.terms.remove(term)
     return refitted
 
@@ -141,20 +175,10 @@ def _with_term(setup: Setup, term: str, fit: Coarse) -> Coarse:
 def _column(setup: Setup, term: str, fit: Coarse) -> Array:
     """How the prediction would change with the term's parameter."""
     time = fit.objective.problem.blocks[0].times
-    if term in SETS_FREE:
-        return _by_held(fit, SETS_FREE[term])
     if term == "t_dose":
         curve = fit.errors[:, 0] + fit.objective.observed
         return np.gradient(curve) / np.maximum(np.gradient(time), 0.1 * setup.step)
     return setup.instrument.effect(term, time, fit.all_values, setup)
-
-
-def _by_held(fit: Coarse, name: str) -> Array:
-    problem, step = fit.objective.problem, 1e-3
-    if name not in problem.model.parameters:
-        return np.zeros(len(fit.errors))
-    moved = problem.replace(model=problem.model.with_values({name: fit.all_values[name] + step}))
-    return (moved.linearise(fit.optimum.x)[:, 0] - problem.observed - fit.errors[:, 0]) / step
 
 
 def _lag_matters(setup: Setup, fit: Coarse, noise: Weighting) -> bool:
@@ -172,10 +196,6 @@ def _confirm_spikes(setup: Setup, leader: Coarse) -> None:
     residuals = setup.values - problem.replace(experiments=everything).linearise(leader.optimum.x)[:, 0]
     spread = max(white_noise(residuals, 4), 1e-3 * float(np.ptp(setup.values - residuals)))
     setup.spikes &= np.abs(residuals) > 0.8 * SPIKE_SIZE * spread
-
-
-def _lowest_bic(fits: Mapping[str, Coarse]) -> float:
-    return min(fit.bic for fit in fits.values())
 
 
 def _projection(columns: Array, target: Array) -> Array:

@@ -6,12 +6,14 @@ import numpy as np
 
 from respirokit.respirometry.curves.stretch import Stretch
 from respirokit.respirometry.instruments.base import Instrument, Starts
+from respirokit.respirometry.read.trace import HIGHEST_SATURATION
 from respirokit.results import Array
 
 # Below about this DO, in mg/L, oxygen limits the uptake of flocs.
 LIMITING_DO = 2.0
-# Time constants of probes in seconds: the fastest, a usual one and the slowest.
-_FASTEST, _USUAL, _SLOWEST = 1.5, 12.0, 90.0
+# Time constants of probes in seconds: the fastest, a usual one, a slow one and the slowest. A lag near 1 / kLa
+# can hardly be told from the aeration, so one beyond the slow needs evidence.
+_FASTEST, _USUAL, _SLOW, _SLOWEST = 1.5, 12.0, 40.0, 150.0
 # A lag shorter than this share of the record changes no answer, and would make the equations stiff.
 _SHORTEST_SHARE = 1 / 6000
 # In seconds. Block averages longer than this blur a switch of the air or a sample's drop.
@@ -36,10 +38,9 @@ class OxygenProbe(Instrument):
         usual = max(_USUAL * second, 1.5 * shortest)
         level = float(np.median(stretch.values[stretch.time <= stretch.first_dose + stretch.step][-3:]))
         return super().starts(stretch) | {
-            "tau_probe": {"value": usual, "min": shortest, "max": max(_SLOWEST * second, 2 * usual)},
+            "tau_probe": {"value": usual, "min": shortest, "max": max((_SLOWEST if "slow_probe" in stretch.terms else _SLOW) * second, 2 * usual)},
             "DO_drop": {"value": 0.15 * level, "min": -level, "max": level},
-            # A sample that is slow to mix in, or warm, acts as if it were below zero.
-            "DO_sample": {"min": -level, "max": 2 * level},
+            "DO_sample": {"min": 0.0, "max": HIGHEST_SATURATION},
         }
 
     def coarse_rows(self, stretch: Stretch) -> int:
