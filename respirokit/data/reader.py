@@ -131,7 +131,9 @@ class SignalFile:
                 f"{np.nanmin(timeline.values):g} to {np.nanmax(timeline.values):g}. "
                 "State it with --time-unit: s, min, h or d."
             )
-        own = timeline if among is None else replace(timeline, values=np.where(among, timeline.values, np.nan))
+        own = (
+            timeline if among is None else replace(timeline, values=np.where(among, timeline.values, np.nan))
+        )
         values = _measurements(table, column, own, log)
         _report_timeless(table, timeline, [values], log)
         table.report_cut([column, *timeline.columns], log)

@@ -15,7 +15,6 @@ from respirokit.results import Array
 Condition = float | str | None
 
 
-
 class _Quantity(NamedTuple):
     name: str
     unit: str

@@ -229,7 +229,9 @@ class Fit(Result):
 
     def parameter_grid(self, title: str = "") -> Grid:
         hidden = self.problem.incidental
-        rows = [[name, *estimate._cells()] for name, estimate in self.parameters.items() if name not in hidden]
+        rows = [
+            [name, *estimate._cells()] for name, estimate in self.parameters.items() if name not in hidden
+        ]
         return Grid(["parameter", "value", "std. error", "95% interval", "unit", "note"], rows, title)
 
     def summary(self) -> list[str | Grid]:

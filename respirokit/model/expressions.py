@@ -49,7 +49,11 @@ def substituted(text: str, replacements: Mapping[str, str]) -> str:
     """With each of these quantities replaced by its text, in brackets."""
 
     def written(match: re.Match[str]) -> str:
-        return f"({replacements[match['name']]})" if match["name"] in replacements and not match["call"] else match[0]
+        return (
+            f"({replacements[match['name']]})"
+            if match["name"] in replacements and not match["call"]
+            else match[0]
+        )
 
     return _TOKEN.sub(written, text)
 

@@ -110,6 +110,7 @@ class CandidateTable(Section):
     needs: list[str] = []
     requires: list[Expression] = []
     prefers: list[Expression] = []
+    material: list[Expression] = []
     uncertain: dict[str, Annotated[Number, Field(gt=1)]] = {}
     per_day: list[str] = []
     of_sludge: list[str] = []

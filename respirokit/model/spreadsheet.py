@@ -222,7 +222,9 @@ def _json(text: str, row: Row) -> Any:
     try:
         return json.loads(text)
     except (ValueError, RecursionError):
-        raise InputError(f"{row.place}: this cell is no longer valid JSON. Edit it in a .toml file.") from None
+        raise InputError(
+            f"{row.place}: this cell is no longer valid JSON. Edit it in a .toml file."
+        ) from None
 
 
 def _entry(cells: Mapping[str, str], row: Row) -> dict[str, Any]:

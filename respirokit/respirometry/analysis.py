@@ -45,6 +45,7 @@ def analyse(
     substrate: str = "cod",
     sample_share: Amount | None = None,
     sample_cod: Amount | None = None,
+    nitrifying: bool | None = None,
     vss: Amount | None = None,
     volume: Amount | None = None,
     headspace: Amount | None = None,
@@ -75,6 +76,7 @@ def analyse(
     dose: in mg COD/L (mg N/L for `substrate="ammonium"` or "nitrite"); one dose, or one per pulse.
     biomass, vss: the active biomass in mg COD/L and the solids in mg/L, before any sample dilutes them.
     sample_share, sample_cod: a sample's part of the final volume, and its own COD in mg/L.
+    nitrifying: whether a wastewater test had nitrification; False if it was inhibited.
     volume, headspace: in L, for a log of pressure or of oxygen in mg or mL.
     substrate_vs: the volatile solids in a methane bottle, in g.
     blank, vessels: the vessels to subtract, and a sheet with a row for each vessel.
@@ -88,23 +90,35 @@ def analyse(
     recommend: end the report with the design of the next experiment.
     Further keywords go to `read_vessels`.
     """
-    options = {key: value for key, value in locals().items() if key not in ("records", "models", "noise", "reading")}
+    options = {
+        key: value for key, value in locals().items() if key not in ("records", "models", "noise", "reading")
+    }
     items = list(records) if isinstance(records, list | tuple) else [records]
     _check(items, noise, instrument, test, bool(joint and sample_share))
     doses, substrate = read_doses(dose, substrate)
     amounts = {name: amount(options[name], name) for name in UNITS if options.get(name) is not None}
-    bench = Bench(substrate=substrate, noise=noise, lag=lag, drift=drift, seed=seed, **amounts)  # type: ignore[arg-type]
-    given = Given(replace(bench, temperature=_degrees(reading.get("temperature"))), probe_tau, dict(known or {}))
+    bench = Bench(
+        substrate=substrate, nitrifying=nitrifying, noise=noise, lag=lag, drift=drift, seed=seed, **amounts
+    )  # type: ignore[arg-type]
+    given = Given(
+        replace(bench, temperature=_degrees(reading.get("temperature"))), probe_tau, dict(known or {})
+    )
     offer = Offer.of(models, plain=not (test or instrument or sample_share or sample_cod))
     asked = Asked(kind, instrument, test, pulses, window, joint, offer.served)
     blanks = [str(name) for name in (blank if isinstance(blank, list | tuple) else [blank])]
 
     entries: list[Entry] = []
     notes: list[str] = []
-    found = [r for item in items for r in ([item] if isinstance(item, Record) else read_records(item, blanks, kind=kind, **reading))]
+    found = [
+        r
+        for item in items
+        for r in ([item] if isinstance(item, Record) else read_records(item, blanks, kind=kind, **reading))
+    ]
     runs = list(runs_of(found, blanks, vessels))
     for run in runs:
-        own, said = entries_of(run, given, asked, doses[sum(entry.dose_count for entry in entries) :] or doses)
+        own, said = entries_of(
+            run, given, asked, doses[sum(entry.dose_count for entry in entries) :] or doses
+        )
         source = run.vessels[0].record.source or "the record"
         notes += [text if len(runs) == 1 or source in text else f"{source}: {text}" for text in said]
         entries += own
@@ -123,9 +137,13 @@ def _respirogram(offer: Offer, fast: bool, entry: Entry) -> Respirogram:
     trace, bench = setup.trace, setup.bench
     with one_blas_thread():
         judgement = judge(setup, offer.candidates(setup.test, setup.instrument, bench, trace.time_unit), fast)
-        if judgement.outdone and not found.finding.settled:
+        if not found.finding.settled and any(
+            "pulse" in judgement.candidates[n].table.tests for n in judgement.outdone[:1]
+        ):
             finding = Finding("the models of a pulse fit it better than those of any other test")
-            return _respirogram(offer, fast, replace(entry, recognition=replace(found, test=TESTS["pulse"], finding=finding)))
+            return _respirogram(
+                offer, fast, replace(entry, recognition=replace(found, test=TESTS["pulse"], finding=finding))
+            )
         answers, left_out, doubts = answer(setup, judgement)
         chosen = judgement.candidates[judgement.verdict.best]
         pulse = Respirogram(
@@ -137,10 +155,18 @@ def _respirogram(offer: Offer, fast: bool, entry: Entry) -> Respirogram:
             group=entry.group, bench=bench.as_shown(),
             candidates={name: judgement.candidates[name].table for name in judgement.fits},
         )  # fmt: skip
-        return replace(pulse, notes=(*implausible(answers, bench), *cautions(pulse, setup, judgement), *doubts))
+        return replace(
+            pulse, notes=(*implausible(answers, bench), *cautions(pulse, setup, judgement), *doubts)
+        )
 
 
-def _check(items: Sequence[object], noise: NoiseChoice, instrument: str | None, test: str | None, diluted_jointly: bool) -> None:
+def _check(
+    items: Sequence[object],
+    noise: NoiseChoice,
+    instrument: str | None,
+    test: str | None,
+    diluted_jointly: bool,
+) -> None:
     if not items or not all(isinstance(item, Record | str) or hasattr(item, "__fspath__") for item in items):
         raise InputError("analyse takes file paths or Records, as in Record(time, values, 'min', kind='do').")
     for folder in (item for item in items if not isinstance(item, Record) and os.path.isdir(item)):  # type: ignore[arg-type]
@@ -148,7 +174,9 @@ def _check(items: Sequence[object], noise: NoiseChoice, instrument: str | None, 
     if isinstance(noise, str):
         check_name(noise)
     if diluted_jointly:
-        raise InputError("Each sample dilutes the sludge further, so samples cannot share their rates. Drop --joint.")
+        raise InputError(
+            "Each sample dilutes the sludge further, so samples cannot share their rates. Drop --joint."
+        )
     check_names(instrument, test)
 
 
@@ -166,7 +194,9 @@ def _with_doses(entries: Sequence[Entry], doses: list[float], notes: list[str]) 
         notes.append("--dose was not used: the answers of this test do not depend on it.")
         doses = []
     if len(doses) == 1 < len(starts):
-        notes.append(f"The one dose was applied to all {len(starts)} pulses. Give one per pulse if they differ.")
+        notes.append(
+            f"The one dose was applied to all {len(starts)} pulses. Give one per pulse if they differ."
+        )
         doses = doses * len(starts)
     if doses and len(doses) != len(starts):
         raise InputError(
@@ -181,7 +211,9 @@ def _with_doses(entries: Sequence[Entry], doses: list[float], notes: list[str]) 
     return dosed
 
 
-def _check_known(known: Mapping[str, Amount], fitted: Sequence[Respirogram], entries: Sequence[Entry], offer: Offer) -> None:
+def _check_known(
+    known: Mapping[str, Amount], fitted: Sequence[Respirogram], entries: Sequence[Entry], offer: Offer
+) -> None:
     """A held value has to be a parameter of something that was used."""
     names = {name for r in fitted for fit in r.fits.values() for name in fit.problem.model.parameters}
     for found in (entry.recognition for entry in entries if known):

@@ -72,6 +72,7 @@ class Bench:
     known: Mapping[str, float] = field(default_factory=dict)
     with_units: Collection[str] = ()
     noise: NoiseChoice = "auto"
+    nitrifying: bool | None = None
     lag: bool | None = None
     drift: bool | None = None
     seed: int = 0
@@ -87,7 +88,9 @@ class Bench:
     def as_shown(self) -> dict[str, float | str]:
         """What was given, besides the dose and the biomass."""
         given = {name: getattr(self, name) for name in (*UNITS, "temperature") if name != "biomass"}
-        return {"substrate": self.substrate} | {name: value for name, value in given.items() if value is not None}
+        return {"substrate": self.substrate} | {
+            name: value for name, value in given.items() if value is not None
+        }
 
     def numbers(self, time_unit: str, with_dose: bool = True) -> dict[str, float]:
         """What a model file's expressions may use, for the vessel's mixed content. The unknown is absent."""
@@ -178,7 +181,9 @@ class Given:
     def for_record(self, time_unit: str, own: Mapping[str, Any]) -> Bench:
         """With a vessel's `own` values in place of the general ones."""
         known = {name: in_time_unit(value, f"--fix {name}", time_unit) for name, value in self.known.items()}
-        probe_tau = None if self.probe_tau is None else in_time_unit(self.probe_tau, "--probe-tau", time_unit)[0]
+        probe_tau = (
+            None if self.probe_tau is None else in_time_unit(self.probe_tau, "--probe-tau", time_unit)[0]
+        )
         if probe_tau is not None:
             amount(probe_tau, "probe_tau", "")
         changes = {key: value for key, value in own.items() if key != "dose"}
@@ -190,7 +195,13 @@ class Given:
 
 def read_doses(dose: Amount | Sequence[Amount] | None, substrate: str) -> tuple[list[float], str]:
     """The doses in mg/L, and the substrate: one given in mg N/L is ammonium unless it is named."""
-    given = [] if dose is None else [dose] if isinstance(dose, str) else np.atleast_1d(np.array(dose, dtype=object)).tolist()
+    given = (
+        []
+        if dose is None
+        else [dose]
+        if isinstance(dose, str)
+        else np.atleast_1d(np.array(dose, dtype=object)).tolist()
+    )
     substrate = substrate_of(substrate)
     if substrate == "cod" and any(re.search(r"(?<![A-Za-z])N\b", split_unit(d, "--dose")[1]) for d in given):
         substrate = "ammonium"

@@ -69,9 +69,14 @@ class Answer(Estimate):
 
     @classmethod
     def from_dict(cls, shown: dict[str, Any]) -> "Answer":
-        low, high = (side * math.inf if end is None else end for end, side in zip(shown["interval"], (-1, 1), strict=True))
+        low, high = (
+            side * math.inf if end is None else end
+            for end, side in zip(shown["interval"], (-1, 1), strict=True)
+        )
         stderr = math.inf if shown["stderr"] is None else shown["stderr"]
-        return cls(**shown | {"interval": (low, high), "stderr": stderr, "rests_on": tuple(shown["rests_on"])})
+        return cls(
+            **shown | {"interval": (low, high), "stderr": stderr, "rests_on": tuple(shown["rests_on"])}
+        )
 
     @property
     def remark(self) -> str:

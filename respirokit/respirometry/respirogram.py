@@ -82,10 +82,13 @@ class Respirogram(Result):
     def dose_times(self) -> list[float]:
         """On the record's clock."""
         model = self.fit.model
-        values = {se.Symbol(name): value for name, value in model.values.items()}
+        table = self.candidates.get(self.verdict.best)
+        delay = {table.delay: 0.0} if table and table.delay else {}  # It is the model's, not the dose's.
+        values = {se.Symbol(name): value for name, value in (model.values | delay).items()}
         times = (dose.time for dose in self.fit.problem.experiments[0].doses if dose.state == DOSE)
         return [
-            self.origin + (float(model.equations().parse_constant(t, "").subs(values)) if isinstance(t, str) else t)
+            self.origin
+            + (float(model.equations().parse_constant(t, "").subs(values)) if isinstance(t, str) else t)
             for t in times
         ]
 
@@ -179,7 +182,13 @@ class Respirogram(Result):
     def answer_blocks(self) -> list[str | Grid]:
         """What was recognised, the answers, and what they assume and leave out."""
         rows = [
-            [name, a.value, show_interval(*a.interval), a.unit, "; ".join(filter(None, [a.meaning, a.remark]))]
+            [
+                name,
+                a.value,
+                show_interval(*a.interval),
+                a.unit,
+                "; ".join(filter(None, [a.meaning, a.remark])),
+            ]
             for name, a in self.answers.items()
         ]
         reasons = dict.fromkeys(self.left_out.values())
@@ -196,7 +205,12 @@ class Respirogram(Result):
         title = f"Parameters of {best}" + ("" if self.selected else ", which does not fit")
         timed = self.origin and {"t_dose", "drift"} & set(self.fit.names)
         clock = f" The fit counts time from {show(self.origin, 6)} {self.time_unit}." if timed else ""
-        return [*self.answer_blocks(), self.fit.parameter_grid(title), self.fit.describe_noise() + clock, self.verdict.grid()]
+        return [
+            *self.answer_blocks(),
+            self.fit.parameter_grid(title),
+            self.fit.describe_noise() + clock,
+            self.verdict.grid(),
+        ]
 
     def summary(self) -> list[str | Grid]:
         choices = list(self.methods.values())[:-1]
@@ -232,10 +246,17 @@ class Respirogram(Result):
 
     def columns(self) -> Mapping[str, Any]:
         """Every fit's parameters, then the answers, whose `model` is "answers"."""
-        parts = {name: fit.columns() for name, fit in self.fits.items()} | {"answers": estimate_columns(self.answers)}
+        parts = {name: fit.columns() for name, fit in self.fits.items()} | {
+            "answers": estimate_columns(self.answers)
+        }
         table: dict[str, list[Any]] = {}
         for name, columns in parts.items():
-            labels = {"file": self.file, "start": self.start, "model": name, "selected": name == self.selected}
+            labels = {
+                "file": self.file,
+                "start": self.start,
+                "model": name,
+                "selected": name == self.selected,
+            }
             count = len(columns["parameter"])
             rows = {key: [value] * count for key, value in labels.items()} | dict(columns)
             for key, column in (rows | {"vessel": [self.vessel] * count}).items():

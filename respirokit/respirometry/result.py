@@ -48,19 +48,25 @@ class Analysis(Result):
         found = []
         for key in dict.fromkeys((r.file, r.vessel) for r in self.respirograms):
             own = [r for r in self.respirograms if (r.file, r.vessel) == key and r.dose]
-            pulses = [(r.dose, r.answers[name]) for r in own for name in ("Y_H", "Y_STO") if name in r.answers]
+            pulses = [
+                (r.dose, r.answers[name]) for r in own for name in ("Y_H", "Y_STO") if name in r.answers
+            ]
             pulses = [(dose, answer) for dose, answer in pulses if math.isfinite(answer.stderr)]
             if len(pulses) > 1:
                 name = " or ".join(n for n in ("Y_H", "Y_STO") if any(n in r.answers for r in own))
                 text, agree = about_yields([dose or 0.0 for dose, _ in pulses], [y for _, y in pulses], name)
-                found.append((text if len(own) == len(self.respirograms) else f"{own[0].name}: {text}", agree))
+                found.append(
+                    (text if len(own) == len(self.respirograms) else f"{own[0].name}: {text}", agree)
+                )
         return found
 
     @property
     def is_table(self) -> bool:
         """Whether the entries are so many of one kind that a table says it all."""
         entries = self.respirograms
-        return len(entries) > 1 and (any(r.vessel for r in entries) or all(r.test == "activity" for r in entries))
+        return len(entries) > 1 and (
+            any(r.vessel for r in entries) or all(r.test == "activity" for r in entries)
+        )
 
     def _general_warnings(self) -> tuple[str, ...]:
         return (*self.notes, *(text for text, agree in self._yields if not agree))
@@ -99,7 +105,9 @@ class Analysis(Result):
         ]
         first = "vessel" if one_file and self.respirograms[0].vessel else "file"
         answers = (f"{name}, {unit}".rstrip(", ") for name, unit in names)
-        return Grid([first, "start", *answers, "model", "evidence", "warnings"], rows, "Overview, with 95% intervals")
+        return Grid(
+            [first, "start", *answers, "model", "evidence", "warnings"], rows, "Overview, with 95% intervals"
+        )
 
     def _together(self) -> list[str | Grid]:
         rows = [
@@ -128,8 +136,14 @@ class Analysis(Result):
             return self.respirograms[0].own_summary()
         chosen = [r.selected or "no model" for r in self.respirograms]
         tally = ", ".join(f"{name} for {chosen.count(name)}" for name in dict.fromkeys(chosen))
-        remarks = dict.fromkeys(text for r in self.respirograms for text in r.remarks) if self.is_table else {}
-        return [f"{len(chosen)} {'entries' if self.is_table else 'pulses'}. Chosen: {tally}.", *self._together(), *remarks]
+        remarks = (
+            dict.fromkeys(text for r in self.respirograms for text in r.remarks) if self.is_table else {}
+        )
+        return [
+            f"{len(chosen)} {'entries' if self.is_table else 'pulses'}. Chosen: {tally}.",
+            *self._together(),
+            *remarks,
+        ]
 
     def own_warnings(self) -> tuple[str, ...]:
         if len(self.respirograms) == 1:
@@ -166,7 +180,9 @@ class Analysis(Result):
             return {f"{name}{'' if key == 'value' else ' ' + key}{suffix}": x for key, x in numbers.items()}
 
         for r in self.respirograms:
-            rows.append({"file": r.file, "vessel": r.vessel, "group": r.group, "start": r.start, "test": r.test})
+            rows.append(
+                {"file": r.file, "vessel": r.vessel, "group": r.group, "start": r.start, "test": r.test}
+            )
             rows[-1] |= {"model": r.selected or "none fits"}
             for name, a in r.answers.items():
                 rows[-1] |= cells(name, a.unit, value=a.value, low=a.interval[0], high=a.interval[1])
@@ -174,7 +190,9 @@ class Analysis(Result):
             rows.append({"vessel": f"mean of {len(group.members)}", "group": group.group})
             for name, m in group.answers.items():
                 rows[-1] |= cells(name, m.unit, value=m.value, low=m.interval[0], high=m.interval[1], sd=m.sd)
-        table = {key: [row.get(key) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
+        table = {
+            key: [row.get(key) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)
+        }
         warnings = [" ".join(r.warnings) for r in self.respirograms]
         return table | {"warnings": warnings + [""] * len(self.replicates)}
 

@@ -35,7 +35,9 @@ def store_analysis(analysis: Analysis) -> Content:
             "spike_rows": np.flatnonzero(r.spikes),
             "kinetic": r.kinetic,
             "notes": r.notes,
-            "candidates": {name: table.model_dump(exclude_defaults=True) for name, table in r.candidates.items()},
+            "candidates": {
+                name: table.model_dump(exclude_defaults=True) for name, table in r.candidates.items()
+            },
             "fits": {name: store_fit(fit, arrays) for name, fit in r.fits.items()},
         }
         for r in analysis.respirograms
@@ -65,7 +67,10 @@ def _load_respirogram(stored: Content, shown: Content, arrays: Arrays) -> Respir
         time=time,
         values=arrays.get(stored["values"]),
         spikes=np.isin(np.arange(time.size), stored["spike_rows"]),
-        fits={name: load_fit(fit, shown["fits"][name], arrays, problem_type) for name, fit in stored["fits"].items()},
+        fits={
+            name: load_fit(fit, shown["fits"][name], arrays, problem_type)
+            for name, fit in stored["fits"].items()
+        },
         verdict=_load_verdict(shown["verdict"]),
         kinetic={name: tuple(names) for name, names in stored["kinetic"].items()},
         dose=shown["dose"],

@@ -82,7 +82,15 @@ class Integrator:
             dose_code[i] = *compiled.doses[k].address, len(compiled.y) + k if kind[2] else -1
             doses[i] = [0.0 if isinstance(q, str) else q for q in (dose.time, dose.amount)]
         layout = _layout(simulator)
-        self.fixed: tuple[Any, ...] = (code, layout, dose_code, doses, self.breaks, self.times, self.tolerance)
+        self.fixed: tuple[Any, ...] = (
+            code,
+            layout,
+            dose_code,
+            doses,
+            self.breaks,
+            self.times,
+            self.tolerance,
+        )
         self.progress_size = kernel.Y + 2 * len(compiled.y)
 
     def with_dose_times(self, times: Mapping[int, float]) -> Integrator:

@@ -211,6 +211,7 @@ def _slight_gains(
     scores: Mapping[str, Score],
     residuals: Mapping[str, Array],
     nested: Collection[tuple[str, str]],
+    minor: Collection[str],
 ) -> dict[str, float]:
     """Richer models that beat one they contain by less than they leave unexplained, under correlated noise.
 
@@ -225,26 +226,37 @@ def _slight_gains(
             curve, moves = leader.fitted, moving(leader.fitted)
             change = math.sqrt(np.mean((residuals[simple] - residuals[rich])[moves] ** 2))
             unexplained = math.sqrt(slow_share * np.mean(residuals[rich][moves] ** 2))
-            slight = change < np.clip(unexplained, *np.multiply(_SLIGHT_CHANGE, np.ptp(curve)))
+            slight = change < np.clip(
+                math.inf if rich in minor else unexplained, *np.multiply(_SLIGHT_CHANGE, np.ptp(curve))
+            )
             if slight and scores[rich].bic < scores[simple].bic:
                 found[rich] = change / float(np.ptp(curve))
     return found
 
 
-def compare(fits: Mapping[str, Fit] | Sequence[Fit], *, nested: Collection[tuple[str, str]] = ()) -> Verdict:
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit],
+    *,
+    nested: Collection[tuple[str, str]] = (),
+    minor: Collection[str] = (),
+) -> Verdict:
     """Choose among fits of different models to the same data.
 
     `nested` lists (simpler, richer) pairs in which the richer model contains the simpler one. A richer model
-    that fits no better has merely become the simpler one, and is not counted as its rival.
+    that fits no better has merely become the simpler one, and is not counted as its rival. `minor` names
+    richer models whose further parts came out small; under correlated noise they have to bend the curve more.
     """
     named = _by_name(fits)
     with one_blas_thread():
         residuals = {name: plain_residuals(fit) for name, fit in named.items()}
         leader = named[min(named, key=lambda name: _plain_bic(named[name], residuals[name]))]
         few_rows = leader.n < _ROWS_PER_PARAMETER * max(len(fit.names) for fit in named.values())
-        scores = {name: _score(fit, leader, few_rows and not leader._solution.noise.scale_known) for name, fit in named.items()}
+        scores = {
+            name: _score(fit, leader, few_rows and not leader._solution.noise.scale_known)
+            for name, fit in named.items()
+        }
     set_aside = _slight_gains(
-        leader, scores, residuals, [pair for pair in nested if named.keys() >= set(pair)]
+        leader, scores, residuals, [pair for pair in nested if named.keys() >= set(pair)], minor
     )
     best = _lowest(scores, set_aside)
     set_aside = {name: change for name, change in set_aside.items() if scores[name].bic < scores[best].bic}

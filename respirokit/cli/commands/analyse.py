@@ -16,13 +16,13 @@ if TYPE_CHECKING:
     from respirokit.respirometry.analysis import Analysis
     from respirokit.results import Result
 
+_BENCH = 'What you know at the bench (a quantity may have a unit, as in "2.1 g/L")'
 _campaign_option = partial(typer.Option, rich_help_panel="Campaigns")
 _vessel_option = partial(typer.Option, rich_help_panel="Several vessels in one file")
 
 
 def _bench_option(metavar: str, text: str) -> Any:
-    panel = 'What you know at the bench (a quantity may have a unit, as in "2.1 g/L")'
-    return typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
+    return typer.Option(metavar=metavar, help=text, rich_help_panel=_BENCH)
 
 
 def analyse(
@@ -36,18 +36,31 @@ def analyse(
     substrate: Annotated[
         str, _bench_option("NAME", "cod, wastewater, or ammonium or nitrite (the dose is then in mg N/L).")
     ] = "cod",
-    biomass: Annotated[str | None, _bench_option("X", "Active biomass in mg COD/L, before any sample.")] = None,
+    biomass: Annotated[
+        str | None, _bench_option("X", "Active biomass in mg COD/L, before any sample.")
+    ] = None,
     vss: Annotated[str | None, _bench_option("X", "Volatile solids in mg/L, for rates per gram.")] = None,
     sample_share: Annotated[
         str | None, _bench_option("SHARE", "The sample's part of the final volume, as in 0.2 or 20%.")
     ] = None,
     sample_cod: Annotated[str | None, _bench_option("COD", "The sample's own COD in mg/L.")] = None,
+    nitrifying: Annotated[
+        bool | None,
+        typer.Option(
+            "--nitrifying/--inhibited",
+            help="Whether a sample's ammonium was nitrified.",
+            show_default=False,
+            rich_help_panel=_BENCH,
+        ),
+    ] = None,
     volume: Annotated[str | None, _bench_option("L", "The liquid, for a log in mg, mL or hPa.")] = None,
     headspace: Annotated[str | None, _bench_option("L", "The gas above it, for a log of pressure.")] = None,
     substrate_vs: Annotated[str | None, _bench_option("G", "Volatile solids in a methane bottle.")] = None,
     instrument: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="aerated, closed, on-off, cumulative or rate. Recognised if left out."),
+        typer.Option(
+            metavar="NAME", help="aerated, closed, on-off, cumulative or rate. Recognised if left out."
+        ),
     ] = None,
     test: Annotated[
         str | None,
@@ -56,7 +69,9 @@ def analyse(
             help="pulse, wastewater, nitrification, activity, growth, decay or demand. Recognised if left out.",
         ),
     ] = None,
-    blank: Annotated[list[str] | None, _vessel_option(metavar="COL,...", help="The vessels to subtract.")] = None,
+    blank: Annotated[
+        list[str] | None, _vessel_option(metavar="COL,...", help="The vessels to subtract.")
+    ] = None,
     vessels: Annotated[
         Path | None, _vessel_option(metavar="SHEET", help="A row for each vessel: its group and contents.")
     ] = None,
@@ -91,7 +106,8 @@ def analyse(
         str | None, typer.Option(metavar="T", help="The DO probe's time constant. Estimated if left out.")
     ] = None,
     fix: Annotated[
-        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Hold a known parameter, such as kLa or Y_H.")
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="Hold a known parameter, such as kLa or Y_H."),
     ] = None,
     fast: Annotated[bool, typer.Option("--fast", help="Fit only the two a priori front-runners.")] = False,
     design: Annotated[
@@ -139,13 +155,19 @@ def analyse(
     """
     keywords: dict[str, Any] = options.reading_keywords(locals())
     amounts = {"biomass": biomass, "vss": vss, "sample_share": sample_share, "sample_cod": sample_cod}
-    amounts |= {"volume": volume, "headspace": headspace, "substrate_vs": substrate_vs, "probe_tau": probe_tau}
+    amounts |= {
+        "volume": volume,
+        "headspace": headspace,
+        "substrate_vs": substrate_vs,
+        "probe_tau": probe_tau,
+    }
     keywords |= {name: options.quantity(text) for name, text in amounts.items() if text is not None}
     if samples and len(files) == 1 and os.path.isfile(files[0]) and _lists_vessels(samples):
         samples, vessels = None, samples
     keywords |= {
         "dose": options.quantities(dose) or None,
         "substrate": substrate,
+        "nitrifying": nitrifying,
         "instrument": instrument,
         "test": test,
         "blank": options.names(blank),

@@ -36,22 +36,37 @@ def answer(setup: Setup, judgement: Judgement) -> tuple[dict[str, Answer], dict[
     found, warnings = {name: own.in_full(name) for name in own.expressions}, []
     for held, free in (pair for pair in judgement.doubts if verdict.best in pair[0].keys() & pair[1].keys()):
         for name, text in own.expressions.items():
-            one, other = (_value(fit.objective.problem, text, fit.optimum.x) for fit in (held[verdict.best], free[verdict.best]))
+            one, other = (
+                _value(fit.objective.problem, text, fit.optimum.x)
+                for fit in (held[verdict.best], free[verdict.best])
+            )
             found[name] = _reaching(found[name], found[name].value + other - one)
     widened = {}
     for model, fit in judgement.contenders.items():
         other = _Answering(setup, judgement.candidates[model], fit)
         for name in found.keys() & other.expressions.keys():
-            if other.quantity(name) == own.quantity(name) and (theirs := other.plain(name)).status == DETERMINED:
+            if (
+                other.quantity(name) == own.quantity(name)
+                and (theirs := other.plain(name)).status == DETERMINED
+            ):
                 before, found[name] = found[name], _reaching(found[name], theirs.value)
                 if np.ptp(found[name].interval) > 2 * np.ptp(before.interval):
                     widened[name] = model
     for model in dict.fromkeys(widened.values()):
         names = ", ".join(name for name in found if widened.get(name) == model)
-        warnings.append(f"The intervals of {names} were widened to hold the values of {model}, which fits as well.")
+        warnings.append(
+            f"The intervals of {names} were widened to hold the values of {model}, which fits as well."
+        )
     if found and not verdict.fits_data:
-        found = {name: replace(a, interval=(-math.inf, math.inf), status=POORLY_DETERMINED) for name, a in found.items()}
-    found |= {name: _reading(setup, name, weights) for name, weights in setup.test.readings(setup, verdict.fits_data).items()}
+        warnings = []
+        found = {
+            name: replace(a, interval=(-math.inf, math.inf), status=POORLY_DETERMINED)
+            for name, a in found.items()
+        }
+    found |= {
+        name: _reading(setup, name, weights)
+        for name, weights in setup.test.readings(setup, verdict.fits_data).items()
+    }
     if poor := [name for name, one in found.items() if one.status != DETERMINED]:
         cause = "this record does not determine them well" if verdict.fits_data else "no model fits"
         warnings.append(f"Do not rely on {', '.join(poor)}: {cause}.")
@@ -72,7 +87,9 @@ class _Answering:
 
     def quantity(self, name: str) -> Quantity:
         entry = self.candidate.table.answers.get(name)
-        usual = QUANTITIES.get("OUR_phase" if name.startswith("OUR_phase_") else name) or Quantity(entry.unit if entry else "", "")
+        usual = QUANTITIES.get("OUR_phase" if name.startswith("OUR_phase_") else name) or Quantity(
+            entry.unit if entry else "", ""
+        )
         return usual._replace(meaning=entry.description) if entry and entry.description else usual
 
     def _write_out(self) -> None:
@@ -80,19 +97,30 @@ class _Answering:
         scope = model.equations().scope.keys() - model.states.keys()
         own = {name: entry.expression for name, entry in self.candidate.table.answers.items()}
         if setup.warnings.get(self.candidate.name):
-            own, self.left_out = {}, dict.fromkeys(own.keys() & set(test.answers), "needs --dose and --biomass")
+            own, self.left_out = (
+                {},
+                dict.fromkeys(own.keys() & set(test.answers), "needs --dose and --biomass"),
+            )
         known = {name: repr(value) for name, value in (setup.numbers | setup.known(self.candidate)).items()}
         usual = {name: repr(value) for name, value in test.literature.items()}
         missing: dict[str, list[str]] = {}
         for name, text in test.expressions(own, setup, self.fit.model.values).items():
-            others = [other for other in dict.fromkeys(names_in(text)) if other not in scope and other != "pi"]
-            absent = [need for other in others if other not in known | usual for need in missing.get(other, [other])]
+            others = [
+                other for other in dict.fromkeys(names_in(text)) if other not in scope and other != "pi"
+            ]
+            absent = [
+                need for other in others if other not in known | usual for need in missing.get(other, [other])
+            ]
             wanted = name in test.answers or name not in QUANTITIES
             if absent and (strange := set(absent) - set(_OF_THE_BENCH)):
-                raise InputError(f"{self.candidate.model.source}, candidate.answers.{name}: {min(strange)} is not known.")
+                raise InputError(
+                    f"{self.candidate.model.source}, candidate.answers.{name}: {min(strange)} is not known."
+                )
             if absent or name in setup.bench.known:
                 missing[name] = absent
-                reason = f"needs {' and '.join(map(option, dict.fromkeys(absent)))}" if absent else "was given"
+                reason = (
+                    f"needs {' and '.join(map(option, dict.fromkeys(absent)))}" if absent else "was given"
+                )
                 self.left_out |= {name: reason} if wanted and name not in setup.bench.known else {}
                 continue
             held = [other for other in others if other in setup.bench.known or other not in known]
@@ -101,7 +129,11 @@ class _Answering:
             known[name] = substituted(text, {other: (usual | known)[other] for other in others})
             if wanted:
                 self._keep(name, f"{_factor(setup, self.quantity(name))!r} * ({known[name]})")
-        if "OUR_end" in test.answers and "OUR_end" not in self.expressions and "OUR_end" not in setup.bench.known:
+        if (
+            "OUR_end" in test.answers
+            and "OUR_end" not in self.expressions
+            and "OUR_end" not in setup.bench.known
+        ):
             self.left_out["OUR_end"] = "the instrument does not show the endogenous rate"
 
     def _keep(self, name: str, text: str) -> None:
@@ -135,13 +167,26 @@ class _Answering:
             if abs(elasticity) > _RESTS_ON:
                 rests_on.append(self._held(held, self.fit.model.values[held]))
             if held not in self.setup.bench.known:
-                spread = math.hypot(spread, elasticity * math.log(self.candidate.table.uncertain.get(held, 1.0)))
+                spread = math.hypot(
+                    spread, elasticity * math.log(self.candidate.table.uncertain.get(held, 1.0))
+                )
         if spread and found.value > 0:
-            low, high = (math.hypot(math.log(end / found.value), spread) if end > 0 else math.inf for end in found.interval)
-            ends = (found.value * math.exp(-low) if low < 30 else -math.inf, found.value * math.exp(high) if high < 30 else math.inf)
+            low, high = (
+                math.hypot(math.log(end / found.value), spread) if end > 0 else math.inf
+                for end in found.interval
+            )
+            ends = (
+                found.value * math.exp(-low) if low < 30 else -math.inf,
+                found.value * math.exp(high) if high < 30 else math.inf,
+            )
             found = _with_interval(found, *ends, stderr=math.hypot(found.stderr, found.value * spread / 1.96))
-        changes = [_value(self.fit.problem, text, self.fit._x + _STEP * shift) - found.value for shift in self._by_blanks]
-        return _with_blanks(replace(found, rests_on=tuple(dict.fromkeys(rests_on))), np.array(changes) / _STEP)
+        changes = [
+            _value(self.fit.problem, text, self.fit._x + _STEP * shift) - found.value
+            for shift in self._by_blanks
+        ]
+        return _with_blanks(
+            replace(found, rests_on=tuple(dict.fromkeys(rests_on))), np.array(changes) / _STEP
+        )
 
     @cached_property
     def _by_blanks(self) -> list[Array]:
@@ -150,7 +195,11 @@ class _Answering:
     @cached_property
     def _with_others_held(self) -> dict[str, tuple[Problem, Array]]:
         """For each held parameter of the kinetics, the problem and the estimates if it were a little higher."""
-        return dict(self._moved()) if self.setup.dose_times and not self.setup.warnings.get(self.candidate.name) else {}
+        return (
+            dict(self._moved())
+            if self.setup.dose_times and not self.setup.warnings.get(self.candidate.name)
+            else {}
+        )
 
     def _moved(self) -> Iterator[tuple[str, tuple[Problem, Array]]]:
         fit, model = self.fit, self.fit.problem.model
@@ -205,8 +254,13 @@ def _with_blanks(found: Answer, changes: Array) -> Answer:
     scatter = float(np.sqrt(changes @ changes / (count - 1)))
     error = scatter * math.sqrt(1 + 1 / count)
     reach = float(stdtrit(count - 1, 0.975)) * error
-    low, high = (found.value + side * math.hypot(end - found.value, reach) for side, end in zip((-1, 1), found.interval, strict=True))
-    return _with_interval(found, low, high, stderr=math.hypot(found.stderr, error), blank_error=scatter / math.sqrt(count))
+    low, high = (
+        found.value + side * math.hypot(end - found.value, reach)
+        for side, end in zip((-1, 1), found.interval, strict=True)
+    )
+    return _with_interval(
+        found, low, high, stderr=math.hypot(found.stderr, error), blank_error=scatter / math.sqrt(count)
+    )
 
 
 def _reading(setup: Setup, name: str, weights: Array) -> Answer:
@@ -214,4 +268,7 @@ def _reading(setup: Setup, name: str, weights: Array) -> Answer:
     weights = weights * _factor(setup, quantity)
     value, error = float(weights @ setup.values), white_noise(setup.values) * float(np.linalg.norm(weights))
     interval = (value - 1.96 * error, value + 1.96 * error)
-    return _with_blanks(Answer(value, error, interval, quantity.unit, meaning=_meaning(setup, quantity)), setup.blanks @ weights)
+    return _with_blanks(
+        Answer(value, error, interval, quantity.unit, meaning=_meaning(setup, quantity)),
+        setup.blanks @ weights,
+    )

@@ -71,7 +71,11 @@ def implausible(answers: Mapping[str, Answer], bench: Bench) -> Iterator[str]:
     for name, found in sorted(answers.items(), key=lambda item: not item[0].startswith("Y_")):
         usual = RANGES.get(name)
         # An answer that may well be zero, or in range, is uncertain rather than wrong.
-        if usual is None or usual.low <= found.value <= usual.high or (found.value < usual.low < found.interval[1]):
+        if (
+            usual is None
+            or usual.low <= found.value <= usual.high
+            or (found.value < usual.low < found.interval[1])
+        ):
             continue
         slip = usual.if_low if found.value < usual.low else usual.if_high
         slip = _CLOCK if slip in (_GRAMS, _ALL_SOLIDS) and not bench.biomass else slip

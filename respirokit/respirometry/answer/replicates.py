@@ -62,12 +62,21 @@ def _mean(answers: Sequence[Answer]) -> Mean:
 
 def about_yields(doses: Sequence[float], yields: Sequence[Answer], name: str) -> tuple[str, bool]:
     """A sentence on the yields of one sludge's pulses, and whether they agree (Cochran's Q test)."""
-    values, weights = np.array([y.value for y in yields]), np.array([max(y.stderr, 1e-9) ** -2 for y in yields])
+    values, weights = (
+        np.array([y.value for y in yields]),
+        np.array([max(y.stderr, 1e-9) ** -2 for y in yields]),
+    )
     mean = float(weights @ values / weights.sum())
     if chdtrc(len(yields) - 1, float(weights @ (values - mean) ** 2)) > _SIGNIFICANCE:
         reach = 1.96 / math.sqrt(weights.sum())
-        return f"The {len(yields)} pulses agree on {name} = {mean:.3f} (95%: {mean - reach:.3f} to {mean + reach:.3f}).", True
-    listed = ", ".join(f"{y.value:.3f} at {show(dose)}" for dose, y in sorted(zip(doses, yields, strict=True), key=lambda pair: pair[0]))
+        return (
+            f"The {len(yields)} pulses agree on {name} = {mean:.3f} (95%: {mean - reach:.3f} to {mean + reach:.3f}).",
+            True,
+        )
+    listed = ", ".join(
+        f"{y.value:.3f} at {show(dose)}"
+        for dose, y in sorted(zip(doses, yields, strict=True), key=lambda pair: pair[0])
+    )
     trend = np.corrcoef(np.log(doses), values)[0, 1] if len(set(doses)) > 2 else 0.0
     cause = (
         "It follows the size of the dose, as when a part is stored or a small pulse's tail is lost in the baseline"

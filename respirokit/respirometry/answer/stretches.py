@@ -26,11 +26,20 @@ def against_the_first(entries: Sequence[Respirogram]) -> Iterator[Respirogram]:
         if not own.interval[0] > STEP_FACTOR * rest.interval[1] > 0:
             yield entry
             continue
-        rise, reach = own.value - rest.value, math.hypot(own.interval[1] - own.value, rest.interval[1] - rest.value)
+        rise, reach = (
+            own.value - rest.value,
+            math.hypot(own.interval[1] - own.value, rest.interval[1] - rest.value),
+        )
         added = replace(
             own, value=rise, stderr=math.hypot(own.stderr, rest.stderr), interval=(rise - reach, rise + reach),
             meaning=QUANTITIES["OUR_max"].meaning,
         )  # fmt: skip
         at_rest = {name: first.answers[name] for name in entry.answers if name in first.answers}
-        top = {"SOUR_max": replace(entry.answers["SOUR"], meaning=QUANTITIES["SOUR_max"].meaning)} if "SOUR" in entry.answers else {}
-        yield replace(entry, answers=at_rest | {"OUR_max": added} | top, group="", remarks=(*entry.remarks, _ADDED))
+        top = (
+            {"SOUR_max": replace(entry.answers["SOUR"], meaning=QUANTITIES["SOUR_max"].meaning)}
+            if "SOUR" in entry.answers
+            else {}
+        )
+        yield replace(
+            entry, answers=at_rest | {"OUR_max": added} | top, group="", remarks=(*entry.remarks, _ADDED)
+        )

@@ -24,8 +24,8 @@ def cautions(pulse: Respirogram, setup: Setup, judgement: Judgement) -> Iterator
         return
     if judgement.outdone:
         yield (
-            f"A model of a pulse fits clearly better than those of {setup.test.description}, so "
-            f"{', '.join(pulse.answers)} may be off. Compare with --test pulse."
+            f"{judgement.outdone[0]}, which was only fitted for comparison, is clearly closer to the data, so "
+            f"{', '.join(list(pulse.answers)[:4])} may be off. If it can apply here, add: --models auto,{judgement.outdone[0]}"
         )
     _, our = pulse.exogenous(fit.problem.blocks[0].times, fit.fitted)
     end = float(np.median(our[-3:]))

@@ -19,8 +19,6 @@ _FRONT_RUNNERS = 2
 # A model with idle parameters crawls along a flat valley for ever. Only those still in the running are
 # followed to the end, and get profiles.
 _ROUGH_BUDGET = 25
-# A further candidate that has no more parameters than a usual one needs only this lead in BIC.
-_AT_NO_COST = 4.0
 _NO_LAG = (
     "The rate rises for longer than a start-up lag lasts, as under growth or inhibition. Offer such models "
     "with --models, or allow a longer lag with --lag."
@@ -35,7 +33,7 @@ _ALL_LAG = (
 class Judgement:
     """`contenders` are the fits whose answers could be the right ones too. `doubts` are as in Outset.
 
-    `outdone` says that a model which was only fitted beside the test is clearly better than the test's own.
+    `outdone` names the models that were only fitted beside the test's own, and are clearly better.
     """
 
     candidates: Mapping[str, Candidate]
@@ -43,7 +41,7 @@ class Judgement:
     verdict: Verdict
     contenders: Mapping[str, Fit]
     doubts: Sequence[tuple[Fits, Fits]]
-    outdone: bool
+    outdone: tuple[str, ...]
 
 
 def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgement:
@@ -60,9 +58,14 @@ def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgemen
     starts = outset.values
     named = {c.name: c for c in sorted(candidates, key=lambda c: c.role != ALWAYS) if c.name in starts}
     fits = {name: _final_fit(setup, candidate, starts[name], rough=True) for name, candidate in named.items()}
-    verdict, unproven = _verdict(fits, named)
+    verdict, unproven = _verdict(setup, fits, named)
     beside = {name: fit for name, fit in fits.items() if named[name].role == BESIDE}
-    outdone = bool(beside) and _lead(compare(beside | {verdict.best: fits[verdict.best]}), verdict.best) < -STRONG
+    rivalry = compare(beside | {verdict.best: fits[verdict.best]}).scores if beside else {}
+    outdone = tuple(
+        name
+        for name in sorted(beside, key=lambda n: rivalry[n].bic)
+        if rivalry[name].bic < rivalry[verdict.best].bic - STRONG
+    )
     for name, fit in fits.items():
         if name not in (verdict.best, *verdict.rivals):
             fits[name] = replace(fit, _intervals="quadratic")
@@ -70,34 +73,41 @@ def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgemen
             fits[name] = _final_fit(setup, named[name], fit.values, rough=False)
     contenders = {name: fits[name] for name in (*verdict.rivals, *unproven)}
     shown = {name: fit for name, fit in fits.items() if name in verdict.scores or name in beside}
-    return Judgement(named, shown, _with_misfit(setup, fits[verdict.best], verdict), contenders, outset.doubts, outdone)
+    return Judgement(
+        named, shown, _with_misfit(setup, fits[verdict.best], verdict), contenders, outset.doubts, outdone
+    )
 
 
-def _lead(verdict: Verdict, name: str) -> float:
-    """By how much its BIC is below that of the next best."""
-    others = (score.bic for other, score in verdict.scores.items() if other not in (name, *verdict.set_aside))
-    return min(others, default=verdict.scores[name].bic) - verdict.scores[name].bic
-
-
-def _verdict(fits: Mapping[str, Fit], named: Mapping[str, Candidate]) -> tuple[Verdict, list[str]]:
+def _verdict(
+    setup: Setup, fits: Mapping[str, Fit], named: Mapping[str, Candidate]
+) -> tuple[Verdict, list[str]]:
     """A further candidate has to beat clearly the usual ones that are as simple as itself.
 
     Also returned are the models that score better than the chosen one, but were not trusted.
     """
     size = {name: len(fit.names) for name, fit in fits.items()}
     nested = {pair for pair in nested_pairs(list(named.values())) if size[pair[0]] < size[pair[1]]}
-    first = compare({name: fit for name, fit in fits.items() if named[name].role != BESIDE}, nested=nested)
+    minor = [name for name, fit in fits.items() if named[name].is_minor(fit.values, setup.features)]
+    first = compare(
+        {name: fit for name, fit in fits.items() if named[name].role != BESIDE}, nested=nested, minor=minor
+    )
     usual = [name for name in first.scores if named[name].role == ALWAYS]
 
     def proven(name: str) -> bool:
         simple = [other for other in usual if size[other] <= size[name]] or usual
-        margin = MODERATE if all(size[other] < size[name] for other in simple) else _AT_NO_COST
-        return first.scores[name].bic <= min(first.scores[other].bic for other in simple) - margin
+        return first.scores[name].bic <= min(first.scores[other].bic for other in simple) - MODERATE
 
     kept = [name for name in first.scores if name in usual or proven(name)]
-    verdict = first if len(kept) == len(first.scores) else compare({name: fits[name] for name in kept}, nested=nested)
+    verdict = (
+        first
+        if len(kept) == len(first.scores)
+        else compare({name: fits[name] for name in kept}, nested=nested, minor=minor)
+    )
     better = (name for name, score in first.scores.items() if score.bic < first.scores[verdict.best].bic)
-    return verdict, [name for name in better if name not in verdict.rivals]
+    # A model with a whole further fraction says nothing of this one's answers unless it is trusted.
+    return verdict, [
+        name for name in better if name not in verdict.rivals and size[name] <= size[verdict.best] + 1
+    ]
 
 
 def _with_misfit(setup: Setup, fit: Fit, verdict: Verdict) -> Verdict:
@@ -109,7 +119,9 @@ def _with_misfit(setup: Setup, fit: Fit, verdict: Verdict) -> Verdict:
         return verdict
     problem = fit.problem
     times, fitted = problem.blocks[0].times, problem.observed - plain_residuals(fit)
-    curve, measured = (setup.instrument.exogenous(fit, times, values)[1] for values in (fitted, problem.observed))
+    curve, measured = (
+        setup.instrument.exogenous(fit, times, values)[1] for values in (fitted, problem.observed)
+    )
     return replace(verdict, misfit=misfit(measured - curve, curve, differenced=indirect))
 
 
@@ -129,15 +141,23 @@ def _final_fit(setup: Setup, candidate: Candidate, start: Mapping[str, float], r
     estimator, values = "ols" if setup.test.phased else "ml", problem.model.values | dict(start)
     for _ in range(2):
         values = candidate.relabelled(values) if labelled else values
-        solution = solve(problem, clipped(problem, values), estimator, budget=_ROUGH_BUDGET if rough else None)
+        solution = solve(
+            problem, clipped(problem, values), estimator, budget=_ROUGH_BUDGET if rough else None
+        )
         values |= dict(zip(problem.names, solution.optimum.x.tolist(), strict=True))
         if not labelled or candidate.relabelled(values) == values:
             break
     derived, notes = derived_quantities(setup, candidate, values)
     notes += setup.warnings.get(candidate.name, [])
     masked: tuple[str, ...] = ()
-    if candidate.table.start and "tau" in problem.names and values["tau"] > 0.98 * problem.unknowns["tau"].max:
+    if (
+        candidate.table.start
+        and "tau" in problem.names
+        and values["tau"] > 0.98 * problem.unknowns["tau"].max
+    ):
         short = values["tau"] > 0.6 * setup.features.BOD / setup.features.peak
-        masked = tuple(name for name in candidate.model.free if name in problem.names and name not in candidate.amounts)
+        masked = tuple(
+            name for name in candidate.model.free if name in problem.names and name not in candidate.amounts
+        )
         notes.append(_ALL_LAG if short else _NO_LAG)
     return Fit(problem, estimator, solution, derived=derived, notes=tuple(notes), _open=masked)

@@ -27,7 +27,9 @@ def _phases(trace: Trace, air: bool, settled: bool = True) -> list[slice]:
     """The rows of each phase with or without air; if `settled`, less those in which it settles."""
     found = []
     for start, end, on in switching(trace).phases(trace.time[0], trace.time[-1]):
-        wait = min(_SETTLING * trace.minute, _SETTLING_SHARE * (end - start)) * (settled and start > trace.time[0])
+        wait = min(_SETTLING * trace.minute, _SETTLING_SHARE * (end - start)) * (
+            settled and start > trace.time[0]
+        )
         first, last = np.searchsorted(trace.time, [start + wait, end], "left").tolist()
         last += end == trace.time[-1]
         if on == air and last - first >= 2:
@@ -46,7 +48,10 @@ def _falls(trace: Trace) -> list[Trace]:
     """The stretches without air, less the probe's catching up and the spikes."""
     tau, found = switching(trace).probe_tau or trace.minute / 5, []
     falls = _phases(trace, air=False, settled=False)
-    usual = min(np.median([rows.stop - rows.start for rows in falls] or 0) / 2, 3 * trace.minute / usual_step(trace.time))
+    usual = min(
+        np.median([rows.stop - rows.start for rows in falls] or 0) / 2,
+        3 * trace.minute / usual_step(trace.time),
+    )
     for rows in falls:
         if (rows.start == 0 or rows.stop == trace.time.size) and rows.stop - rows.start < usual:
             continue  # The record cuts it too short to show a slope.
@@ -72,11 +77,16 @@ def closed_rows(trace: Trace, lowest: float) -> list[slice]:
     for rows in _phases(trace, air=False):
         time = trace.time[rows]
         top = max(tops[(tops > time[0]) & (tops < time[time.size // 2])], default=time[0])
-        first, ample = rows.start + int(np.searchsorted(time, top)), np.flatnonzero(trace.values[rows] >= lowest)
+        first, ample = (
+            rows.start + int(np.searchsorted(time, top)),
+            np.flatnonzero(trace.values[rows] >= lowest),
+        )
         last = rows.start + int(ample[-1]) + 1 if ample.size >= FEWEST_READINGS else rows.stop
         if last - first >= FEWEST_READINGS:
             found.append(slice(first, last))
-    return found
+    # What the record cuts short, or the tail of a flush, holds no rate.
+    usual = np.median([rows.stop - rows.start for rows in found] or 0)
+    return [r for r in found if r.stop - r.start > usual / 8 and slope(trace.time[r], trace.values[r]) < 0]
 
 
 @lru_cache(maxsize=4)
@@ -96,7 +106,7 @@ def rough_aeration(trace: Trace) -> tuple[float, float]:
         # The probe has caught up some way into the next fall.
         later = end + min(_SETTLING * trace.minute, _SETTLING_SHARE * (following - end))
         before, after = np.interp([start, later], trace.time, trace.values)
-        if on and middles.size:
+        if on and middles.size and end > start:
             rate = float(np.interp((start + end) / 2, middles, rates))
             inside = trace.values[(trace.time >= start) & (trace.time <= later)]
             long = end - start > 2 * (later - end) and inside.size
@@ -121,7 +131,15 @@ def rough_rates(trace: Trace) -> Rates:
     piece = max(piece_length(trace.time, trace.values, reach), 3 * usual_step(trace.time))
     found = [slopes(part.time, -part.values, piece) for part in _falls(trace)]
     # Beside a timer's falls, its spells of air add only error.
-    long = [] if switching(trace).period else [rows for rows in _phases(trace, air=True) if np.ptp(trace.time[rows]) > _LONG_AERATION * trace.minute]
+    long = (
+        []
+        if switching(trace).period
+        else [
+            rows
+            for rows in _phases(trace, air=True)
+            if np.ptp(trace.time[rows]) > _LONG_AERATION * trace.minute
+        ]
+    )
     kLa, saturation = rough_aeration(trace) if long else (0.0, 0.0)
     for rows in long:
         time, fall = slopes(trace.time[rows], -trace.values[rows], piece)

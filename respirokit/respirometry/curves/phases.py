@@ -38,7 +38,10 @@ def find_phases(time: Array, used: Array) -> list[Phase]:
         differ = all(max(pair) > STEP_FACTOR * abs(min(pair)) for pair in pairwise(rates))
         if misfit < _ABRUPT * simpler and differ and len(edges) > len(found):
             found = edges
-    return [Phase(float(time[max(a - 1, 0) : a + 1].mean()), slope(time[a:b], used[a:b])) for a, b in pairwise(found)]
+    return [
+        Phase(float(time[max(a - 1, 0) : a + 1].mean()), slope(time[a:b], used[a:b]))
+        for a, b in pairwise(found)
+    ]
 
 
 def _without_transitions(time: Array, used: Array, edges: list[int]) -> list[int]:

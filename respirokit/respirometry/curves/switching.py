@@ -96,13 +96,19 @@ class _Spell:
         self.swing, self.is_whole = values[peak] - values[trough], bool(before and after)
         leaving = min(8 * found.noise / self.swing, 0.3)
         climbing, topped = found.passing(rise, leaving), found.passing(rise, 1 - leaving)
-        left = found.passing(after, min(leaving * self.swing / (values[peak] - values[after[1]]), 0.5)) if after else time[-1] + step
+        left = (
+            found.passing(after, min(leaving * self.swing / (values[peak] - values[after[1]]), 0.5))
+            if after
+            else time[-1] + step
+        )
         # The air came on before DO had left its trough, and went off before DO had left the top.
         earliest = max(min(time[trough], climbing) - 0.5 * minute - step, climbing - 2 * minute - step)
         self.ons = np.linspace(earliest, climbing, 7) if before else found.trace.time[:1]
         self.offs = np.linspace(max(topped - _OVERSHOOT * minute - step, self.ons[0]), left, 25)
         first = max(self.ons[0] - _OF_A_FALL * minute / 2, found.passing(before, 0.5)) if before else time[0]
-        last = min(left + max(_OF_A_FALL * minute, 4 * step), found.passing(after, 0.85)) if after else time[-1]
+        last = (
+            min(left + max(_OF_A_FALL * minute, 4 * step), found.passing(after, 0.85)) if after else time[-1]
+        )
         clean = found.trace.only(~found.trace.suspect)
         rows = (clean.time >= min(first, self.ons[0] - step)) & (clean.time <= last + step)
         self.time, self.values = binned(clean.time[rows], clean.values[rows], 70)
@@ -112,7 +118,9 @@ class _Spell:
 
     def fit(self, kLa: float, tau: float) -> tuple[float, float, float]:
         """The least misfit, and the times at which the air goes on and off for that."""
-        rows = slice(None) if self.late is None or np.sum(self.time > self.late) < 8 else self.time > self.late
+        rows = (
+            slice(None) if self.late is None or np.sum(self.time > self.late) < 8 else self.time > self.late
+        )
         time, values = self.time[rows], self.values[rows] - self.values.mean()
         ons = self.ons if self.late is None else time[:1]
         on, off = (grid.reshape(-1, 1) for grid in np.meshgrid(ons, self.offs))
@@ -161,7 +169,9 @@ def _on_a_timer(found: Switching, trace: Trace, clear: Array) -> Switching:
     )
     if np.mean(late <= slack) < _NEARLY_ALL or not exact or not 0 < spell < period:
         return found
-    cycles_in = np.arange(np.floor((trace.time[0] - first) / period), np.ceil((trace.time[-1] - first) / period))
+    cycles_in = np.arange(
+        np.floor((trace.time[0] - first) / period), np.ceil((trace.time[-1] - first) / period)
+    )
     lattice = (first + period * cycles_in[:, None] + np.array([0.0, spell])).ravel()
     inside = lattice[(lattice > trace.time[0]) & (lattice < trace.time[-1])]
     on_at_first = bool(np.sum(lattice <= trace.time[0]) % 2)

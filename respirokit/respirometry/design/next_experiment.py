@@ -109,7 +109,9 @@ class _Planner:
         names = [source.verdict.best, *source.verdict.rivals]
         fits = [source.fits[name] for name in names]
         # A model that another contains cannot be made to differ from it; it wins by its fewer parameters.
-        tables = [(name, table) for name in names if (table := (source.candidates or library_tables()).get(name))]
+        tables = [
+            (name, table) for name in names if (table := (source.candidates or library_tables()).get(name))
+        ]
         inside = {name for name, table in tables for _, other in tables if table.form in other.contains}
         truths = [source.fits[name].model.name for name in names if name not in inside]
         aim = {"criterion": "T", "truth": truths, "effort": _EFFORT_FOR_MODELS}

@@ -60,22 +60,30 @@ class Candidate:
         """Whether the other is a special case of this one."""
         return other.table.form in self.table.contains
 
-    def is_itself(self, values: Mapping[str, float]) -> bool:
+    def is_itself(self, values: Mapping[str, float], features: Features) -> bool:
         """Whether these values meet what the model `requires`. One that the user named always stays."""
-        return self.asked_for or self._meets(self.table.requires, values)
+        return self.asked_for or self._meets(self.table.requires, values, features)
 
-    def is_usual(self, values: Mapping[str, float]) -> bool:
+    def is_usual(self, values: Mapping[str, float], features: Features) -> bool:
         """Whether they also meet what it `prefers`, which decides between optima that fit about equally."""
-        return self._meets([*self.table.requires, *self.table.prefers], values)
+        return self._meets([*self.table.requires, *self.table.prefers], values, features)
 
-    def _meets(self, conditions: Sequence[str], values: Mapping[str, float]) -> bool:
-        scope = durations(self.model.time_unit or "min") | self.model.values | dict(values)
+    def is_minor(self, values: Mapping[str, float], features: Features) -> bool:
+        """Whether what it adds to a simpler model is too small to be `material`."""
+        return not self._meets(self.table.material, values, features)
+
+    def _meets(self, conditions: Sequence[str], values: Mapping[str, float], features: Features) -> bool:
+        scope = self._scope(features) | dict(values)
         return all(self.evaluate(text, scope, "requires") >= 0 for text in conditions)
 
     def starts(self, features: Features, known: Mapping[str, float]) -> list[Values]:
         """One set of values for each point of the table's grid."""
         grid = self.table.grid
-        points = np.array(list(product(*grid.values())), dtype=float).reshape(-1, len(grid)) if grid else np.zeros((1, 0))
+        points = (
+            np.array(list(product(*grid.values())), dtype=float).reshape(-1, len(grid))
+            if grid
+            else np.zeros((1, 0))
+        )
         scope: dict[str, Any] = self._scope(features) | dict(known) | dict(zip(grid, points.T, strict=True))
         if "split" in grid:
             levels = np.array([_around_split(features, share) for share in scope["split"]])
@@ -118,7 +126,12 @@ class Candidate:
 
     def _scope(self, features: Features) -> dict[str, Any]:
         outline = {"peak": features.peak, "area": features.BOD, "duration": features.duration}
-        return self.model.values | outline | {"span": float(features.time[-1])} | durations(self.model.time_unit or "min")
+        return (
+            self.model.values
+            | outline
+            | {"span": float(features.time[-1])}
+            | durations(self.model.time_unit or "min")
+        )
 
     def evaluate(self, text: str, scope: Mapping[str, Any], key: str) -> Any:
         names = tuple(sorted(set(names_in(text)) & scope.keys()))
@@ -171,7 +184,9 @@ def load_candidates(sources: Sequence[Model | PathLike], time_unit: str) -> list
 def library_tables() -> dict[str, CandidateTable]:
     """Of the library's candidates, the simplest first."""
     names = (path.stem for path in LIBRARY.glob("*.toml") if "\n[candidate]" in path.read_text("utf-8"))
-    models = sorted(map(load_model, names), key=lambda model: (len(model.free), len(model.states), model.name))
+    models = sorted(
+        map(load_model, names), key=lambda model: (len(model.free), len(model.states), model.name)
+    )
     return {model.name.removesuffix(_VARIANT): model.candidate for model in models if model.candidate}
 
 
@@ -193,33 +208,51 @@ class Offer:
 
     @classmethod
     def of(cls, models: Sequence[Model | PathLike] | None, plain: bool) -> "Offer":
-        given = [AUTOMATIC] if models is None else [models] if isinstance(models, str | Model | os.PathLike) else list(models)
+        given = (
+            [AUTOMATIC]
+            if models is None
+            else [models]
+            if isinstance(models, str | Model | os.PathLike)
+            else list(models)
+        )
         named = tuple(source for source in given if not (isinstance(source, str) and source == AUTOMATIC))
         if not given:
             raise InputError("No candidate models were given. Name some with --models.")
         # A worker may not see the files.
-        read = (s if isinstance(s, str) and {s, s + _VARIANT} & set(library_names()) else load_model(s) for s in named)
+        read = (
+            s if isinstance(s, str) and {s, s + _VARIANT} & set(library_names()) else load_model(s)
+            for s in named
+        )
         return cls(tuple(read), len(named) < len(given), plain)
 
     @property
     def served(self) -> tuple[str, ...]:
         """The tests of the named models, unless every test brings its own."""
         tables = [] if self.automatic else [load_candidate(source)[1].candidate for source in self.named]
-        return tuple(dict.fromkeys(test for table in tables for test in (table.tests if table else ()) or ["pulse"]))
+        return tuple(
+            dict.fromkeys(test for table in tables for test in (table.tests if table else ()) or ["pulse"])
+        )
 
-    def candidates(self, test: LabTest, instrument: Instrument, bench: Bench, time_unit: str) -> list[Candidate]:
+    def candidates(
+        self, test: LabTest, instrument: Instrument, bench: Bench, time_unit: str
+    ) -> list[Candidate]:
         own = load_candidates(self.named, time_unit) if self.named else []
         beside = self.plain and not test.phased and instrument.name in _HAVE_ALWAYS_HAD_PULSES
         roles: dict[str, str] = {}
         for name, table in library_tables().items() if self.automatic else ():
             if table.tests.get(test.name) in (ALWAYS, ON_EVIDENCE) and test.suits(table.answers, bench):
-                roles[name] = table.tests[test.name]
+                roles[name] = table.tests[test.name] if test.trusts(table.answers, bench) else BESIDE
             elif beside and table.tests.get("pulse") == ALWAYS:
                 roles[name] = BESIDE
         taken = {candidate.name for candidate in own}
-        found = [*(_from_library(name, time_unit, role) for name, role in roles.items() if name not in taken), *own]
+        found = [
+            *(_from_library(name, time_unit, role) for name, role in roles.items() if name not in taken),
+            *own,
+        ]
         if not any(candidate.role == ALWAYS for candidate in found):
-            raise InputError(f"No model of the library serves the test {test.name}. Name yours with --models.")
+            raise InputError(
+                f"No model of the library serves the test {test.name}. Name yours with --models."
+            )
         return found
 
 
@@ -246,7 +279,9 @@ def aeration_twin(candidate: Candidate, values: Mapping[str, float]) -> tuple[Va
         other, swap, likelier = 1 / values["tau"], {"tau": 1 / kLa}, values["tau"] * kLa > 1
     else:
         return None
-    scaled = [name for name, p in candidate.model.parameters.items() if name in values and p.unit.startswith("mg")]
+    scaled = [
+        name for name, p in candidate.model.parameters.items() if name in values and p.unit.startswith("mg")
+    ]
     amounts = {name: values[name] * other / kLa for name in (*scaled, *values.keys() & {"DO_drop"})}
     return {**values, **amounts, **swap, "kLa": other}, likelier
 

@@ -38,13 +38,17 @@ class Coarse:
         self.bic = count * math.log(max(optimum.value, 1e-300)) + len(self.values) * math.log(count)
 
 
-def coarse_fit(setup: Setup, candidate: Candidate, earlier: Mapping[str, Coarse], afresh: bool = True) -> Coarse:
+def coarse_fit(
+    setup: Setup, candidate: Candidate, earlier: Mapping[str, Coarse], afresh: bool = True
+) -> Coarse:
     """From the `earlier` fits, which may hold this candidate's own; and `afresh`, from the outline too."""
     problem = setup.problem(candidate, coarse=True)
     objective = Objective(problem, Weighting.plain(problem))
     # The measurement is the same for all candidates, so the best fit so far knows it best.
     best = min(earlier.values(), key=lambda fit: fit.optimum.value, default=None)
-    shared = {k: v for k, v in best.values.items() if k not in best.candidate.model.parameters} if best else {}
+    shared = (
+        {k: v for k, v in best.values.items() if k not in best.candidate.model.parameters} if best else {}
+    )
     own = earlier[candidate.name].values if candidate.name in earlier else {}
     if not candidate.table.start:
         start = clipped(problem, shared | own)
@@ -60,14 +64,23 @@ def coarse_fit(setup: Setup, candidate: Candidate, earlier: Mapping[str, Coarse]
             points.append(clipped(problem, measurement | grown))
     leader = _race(setup, candidate, objective, points)
     values = _named(problem, leader.x)
-    if afresh and not problem.incidental and candidate.is_itself(values) and not candidate.is_usual(values):
+    if (
+        afresh
+        and not problem.incidental
+        and candidate.is_itself(values, setup.features)
+        and not candidate.is_usual(values, setup.features)
+    ):
         # The parts have come out in the unusual order. Look harder for the usual one.
         measurement = {k: v for k, v in values.items() if k not in candidate.model.parameters}
-        more = _most_promising(objective, candidate.starts(setup.features, setup.known(candidate)), measurement, _SECOND_LOOK)
+        more = _most_promising(
+            objective, candidate.starts(setup.features, setup.known(candidate)), measurement, _SECOND_LOOK
+        )
         leader = _race(setup, candidate, objective, [leader.x, *more])
     if not earlier and "t_dose" in problem.names and {"drop", "air"} <= setup.terms:
         leader = _at_another_time(objective, leader, points[0])
-    if {"tau", "tau_probe"} <= set(problem.names) and (best is None or leader.value < 1.2 * best.optimum.value):
+    if {"tau", "tau_probe"} <= set(problem.names) and (
+        best is None or leader.value < 1.2 * best.optimum.value
+    ):
         leader = _with_a_longer_lag(setup, objective, leader)
     return _or_its_twin(Coarse(candidate, objective, leader))
 
@@ -83,8 +96,16 @@ def _race(setup: Setup, candidate: Candidate, objective: Objective, points: Sequ
         with suppress(SimulationError):
             found.append(descend(objective, point, tolerance=_COARSE_TOLERANCE, budget=budget))
     if not found:
-        raise InputError(f"{setup.trace.source}: {candidate.name} cannot be simulated on this pulse. Check --fix.")
-    leader = min(found, key=lambda o: o.value * (1.0 if candidate.is_usual(_named(objective.problem, o.x)) else _TWIN_MARGIN))
+        raise InputError(
+            f"{setup.trace.source}: {candidate.name} cannot be simulated on this pulse. Check --fix."
+        )
+    leader = min(
+        found,
+        key=lambda o: (
+            o.value
+            * (1.0 if candidate.is_usual(_named(objective.problem, o.x), setup.features) else _TWIN_MARGIN)
+        ),
+    )
     if budget < _BUDGET and not leader.finished:
         return descend(objective, leader.x, tolerance=10 * _COARSE_TOLERANCE, budget=_BUDGET - budget)
     return leader
@@ -123,7 +144,12 @@ def _from_outline(setup: Setup, candidate: Candidate, objective: Objective, shar
     problem, known, small = objective.problem, setup.known(candidate), len(candidate.model.free) <= _SMALL
 
     tried = candidate.starts(setup.features, known)
-    points = _most_promising(objective, tried, shared, 1 if small else 2 if len(candidate.model.free) < _LARGE or problem.incidental else 4)
+    points = _most_promising(
+        objective,
+        tried,
+        shared,
+        1 if small else 2 if len(candidate.model.free) < _LARGE or problem.incidental else 4,
+    )
     # The earlier models may all have fitted so badly that their measurement misleads.
     if shared and (small or setup.terms & {"air", "drop"}) and candidate.role == ALWAYS:
         points += _most_promising(objective, tried, {})
@@ -132,7 +158,9 @@ def _from_outline(setup: Setup, candidate: Candidate, objective: Objective, shar
     return points
 
 
-def _most_promising(objective: Objective, starts: Sequence[Values], measurement: Values, count: int = 1) -> list[Array]:
+def _most_promising(
+    objective: Objective, starts: Sequence[Values], measurement: Values, count: int = 1
+) -> list[Array]:
     points = np.array([clipped(objective.problem, measurement | values) for values in starts or [{}]])
     return list(points[np.argsort(_misfits(objective, points))[:count]])
 
@@ -146,7 +174,9 @@ def _misfits(objective: Objective, points: Array) -> Array:
     usable = np.isfinite(errors).all(axis=0)
     if not usable.any():
         return np.zeros(len(points))
-    columns = problem.linearise(points[usable.argmax()])[:, [1 + problem.names.index(n) for n in problem.incidental]]
+    columns = problem.linearise(points[usable.argmax()])[
+        :, [1 + problem.names.index(n) for n in problem.incidental]
+    ]
     errors = np.nan_to_num(errors)
     errors -= columns @ np.linalg.lstsq(columns, errors, rcond=1e-7)[0]
     return np.where(usable, np.sum(errors**2, axis=0), np.inf)
@@ -161,7 +191,9 @@ def fit_all(
     for candidate in candidates:
         own = {candidate.name: earlier[candidate.name]} if candidate.name in earlier else {}
         # One that was near the best already has found its optimum, and only has to follow a new term.
-        near = own and own[candidate.name].optimum.value < _NEAR * min(f.optimum.value for f in earlier.values())
+        near = own and own[candidate.name].optimum.value < _NEAR * min(
+            f.optimum.value for f in earlier.values()
+        )
         try:
             fits[candidate.name] = coarse_fit(setup, candidate, fits | own, afresh and not (near and costly))
         except InputError:

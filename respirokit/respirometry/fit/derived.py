@@ -20,7 +20,9 @@ def derived_quantities(
     demand, basis = SUBSTRATES[bench.substrate]
     numbers = setup.numbers | {"dose": bench.dose, "demand": demand}
     # The first is the yield, on which the others rest.
-    yielded = candidate.evaluate(next(iter(table.derived.values())).expression, numbers | dict(values), "derived")
+    yielded = candidate.evaluate(
+        next(iter(table.derived.values())).expression, numbers | dict(values), "derived"
+    )
     if yielded <= 0:
         return {}, [
             f"The fitted oxygen demand, {show(float(demand - yielded) * bench.dose)} mg/L, is more than the dose "

@@ -46,6 +46,8 @@ def measured_model(
             raise unknown_name("term", term, TERMS)
     chosen = instrument_for(instrument, kind)
     if instrument not in (None, chosen.name):
-        raise InputError(f"The instrument {instrument} does not log {KINDS[kind]}. Change kind or instrument.")
+        raise InputError(
+            f"The instrument {instrument} does not log {KINDS[kind]}. Change kind or instrument."
+        )
     baseline = {"OUR_end"} if chosen.sees_endogenous and kind != "our-ex" else set()
     return chosen.measure(Measurement(load_model(model), {*terms, *baseline}, probe_tau, None))

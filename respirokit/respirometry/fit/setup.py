@@ -60,13 +60,17 @@ class Setup(Stretch):
 
     def _choose_terms(self) -> None:
         bench, onsets, smoothed = self.bench, self.window.onsets, self.instrument.output != "OUR"
-        lag = self.kinetic and ((not onsets[0].sudden or self._climbs_at_first()) if bench.lag is None else bench.lag)
+        lag = self.kinetic and (
+            (not onsets[0].sudden or self._climbs_at_first()) if bench.lag is None else bench.lag
+        )
         wanted = {
             "lag": lag,
             "t_dose": not all(onset.exact for onset in onsets) and (lag or smoothed or self.test.phased),
             "OUR_end": self.trace.kind != "our-ex" and not self.test.slow,
             "drift": bench.drift,
-            "drop": self.trace.kind == "do" and self.opens_at_rest and (bench.sample_share or self._is_sample()),
+            "drop": self.trace.kind == "do"
+            and self.opens_at_rest
+            and (bench.sample_share or self._is_sample()),
             "steady": "OUR_end" in bench.known,
         }
         wanted["sample_DO"] = wanted["drop"] and bench.sample_share and "DO_sample" not in bench.known
@@ -82,7 +86,9 @@ class Setup(Stretch):
 
     def _climbs_at_first(self) -> bool:
         """Whether a table of rates that opens after its sample visibly opens on the way up."""
-        early = self.values[self.time < self.first_dose + max(2 * _LONGEST_LAG_MINUTES * self.trace.minute, 3 * self.step)]
+        early = self.values[
+            self.time < self.first_dose + max(2 * _LONGEST_LAG_MINUTES * self.trace.minute, 3 * self.step)
+        ]
         opens = self.test.dilutes and self.instrument.output == "OUR" and not self.opens_at_rest
         return bool(opens and early.size > 2 and early[0] < 0.85 * np.median(early[1:]))
 
@@ -132,7 +138,9 @@ class Setup(Stretch):
         for i, (time, onset) in enumerate(zip(self.dose_times, self.window.onsets, strict=True)):
             suffix, size = f"_{i + 1}" if i else "", float(self.sizes[i])
             # A start-up lag that was over by the first row acts as a later dose.
-            unseen = min(self.time[0], _UNSEEN_LAG_MINUTES * self.trace.minute) / 3 if self.opens_late else 0.0
+            unseen = (
+                min(self.time[0], _UNSEEN_LAG_MINUTES * self.trace.minute) / 3 if self.opens_late else 0.0
+            )
             when: tuple[Any, ...] = (time, onset.time_sd or (0.0 if i or "lag" in self.terms else unseen))
             if "t_dose" in self.terms:
                 room, when = max(onset.rise, 2 * self.step), (f"t_dose{suffix}",)
@@ -169,18 +177,30 @@ class Setup(Stretch):
 
     def _model(self, candidate: Candidate, of_events: Starts) -> Model:
         bench, kinetic, changes = self.bench, candidate.model, {}
-        if candidate.table.start:
+        if not self.dose_times:
+            changes = {name: {"fixed": True} for name in kinetic.free}
+        elif candidate.table.start:
             for name in kinetic.free:
                 low, high = candidate.bounds(name, self.features)
-                value = math.sqrt(low * high) if low > 0 and high < math.inf else kinetic.parameters[name].value
-                changes[name] = {"value": value, "min": low, "max": high, "fixed": not self.dose_times}
+                value = (
+                    math.sqrt(low * high) if low > 0 and high < math.inf else kinetic.parameters[name].value
+                )
+                changes[name] = {"value": value, "min": low, "max": high}
         else:
             dose = bench.dose or (bench.sample_cod or 0) * (bench.sample_share or 0) or None
-            kinetic, self.warnings[candidate.name] = scaled_to_pulse(kinetic, self.features, dose, self.numbers.get("biomass"))
+            kinetic, self.warnings[candidate.name] = scaled_to_pulse(
+                kinetic, self.features, dose, self.numbers.get("biomass")
+            )
         share = bench.sample_share if self.opens_at_rest and bench.sample_share != 1 else None
         model = self.instrument.measure(Measurement(kinetic, self.terms, bench.probe_tau, share))
-        own = self.instrument.starts(self) | ({"tau": self._lag(self.features)} if "lag" in self.terms else {})
-        added = model.parameters.keys() - kinetic.parameters.keys() - ({"tau_probe"} if bench.probe_tau else set())
+        own = self.instrument.starts(self) | (
+            {"tau": self._lag(self.features)} if "lag" in self.terms else {}
+        )
+        added = (
+            model.parameters.keys()
+            - kinetic.parameters.keys()
+            - ({"tau_probe"} if bench.probe_tau else set())
+        )
         changes |= {name: keys for name, keys in own.items() if name in added} | of_events
         givens = self._givens(candidate)
         if any("OUR_end" in names_in(text) for text in givens.values()):
@@ -213,7 +233,11 @@ class Setup(Stretch):
 
     def _noise(self) -> NoiseChoice:
         """A few rates that span a wide range cannot show that their errors are relative, but they are."""
-        few = self.test.slow and self.instrument.output == "OUR" and _FEW_READINGS[0] <= self.time.size <= _FEW_READINGS[1]
+        few = (
+            self.test.slow
+            and self.instrument.output == "OUR"
+            and _FEW_READINGS[0] <= self.time.size <= _FEW_READINGS[1]
+        )
         return "proportional" if few and self.bench.noise == "auto" else self.bench.noise
 
     def _problem(self, candidate: Candidate, coarse: bool) -> Problem:
@@ -224,7 +248,9 @@ class Setup(Stretch):
         if coarse:
             time, values = binned(time, values, self.instrument.coarse_rows(self))
         start = min(of_doses["t_dose"]["min"], 0.0) if "t_dose" in of_doses else 0.0
-        experiment = Experiment(time, data={self.instrument.output: values}, doses=[*doses, *events], start=start)
+        experiment = Experiment(
+            time, data={self.instrument.output: values}, doses=[*doses, *events], start=start
+        )
         model = self._model(candidate, of_doses | of_events)
         return self.instrument.problem_type(model, experiment, noise=self._noise())
 

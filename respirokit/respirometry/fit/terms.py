@@ -49,22 +49,27 @@ def starting_values(setup: Setup, candidates: Sequence[Candidate]) -> Outset:
         settled |= change
         trial = _refitted(setup, fits, afresh=not change <= before)
         # The plain BIC would let a richer model fit a drift, so such terms need only do no harm.
-        lenient = (change == {"drift"} and setup.trace.kind != "our-ex") or (change == {"lag"} and setup.opens_late)
+        lenient = (change == {"drift"} and setup.trace.kind != "our-ex") or (
+            change == {"lag"} and setup.opens_late
+        )
         if change <= before or _leader(trial).bic < _leader(fits).bic + lenient * math.log(setup.time.size):
             fits = trial
         else:
             setup.terms = before
-    fits, doubts = _possible(fits), []
+    fits, doubts = _possible(setup, fits), []
     for term in sorted(setup.terms & SETS_FREE.keys()):
         setup.terms = setup.terms - {term}
-        held, noise = _refitted(setup, fits, afresh=False), _noise(setup, _leader(fits))
+        held, noise = _possible(setup, _refitted(setup, fits, afresh=False)), _noise(setup, _leader(fits))
         gain = min(_bic(noise, fit) for fit in held.values()) - min(_bic(noise, fit) for fit in fits.values())
         if gain + math.log(noise.size) > _REFUTES:
             setup.terms = setup.terms | {term}
         else:
             doubts.append((held, fits))
-            fits = _possible(held)
-    fits = fits | fit_all(setup, [c for c in candidates if c.role == BESIDE], {})
+            fits = held
+    beside = fit_all(setup, [c for c in candidates if c.role == BESIDE], {})
+    fits = fits | {
+        name: fit for name, fit in beside.items() if fit.candidate.is_itself(fit.all_values, setup.features)
+    }
     if setup.spikes.any():
         _confirm_spikes(setup, _leader(fits))
     return Outset({name: fit.values for name, fit in fits.items()}, doubts)
@@ -78,9 +83,11 @@ def _refitted(setup: Setup, fits: Fits, afresh: bool) -> Fits:
     return fit_all(setup, [fit.candidate for fit in fits.values()], fits, afresh)
 
 
-def _possible(fits: Fits) -> Fits:
+def _possible(setup: Setup, fits: Fits) -> Fits:
     """Without the models that fit only by standing in for something that they are not."""
-    kept = {name: fit for name, fit in fits.items() if fit.candidate.is_itself(fit.all_values)}
+    kept = {
+        name: fit for name, fit in fits.items() if fit.candidate.is_itself(fit.all_values, setup.features)
+    }
     return kept if any(fit.candidate.role == ALWAYS for fit in kept.values()) else fits
 
 
@@ -100,7 +107,9 @@ def _in_the_running(setup: Setup, fits: Fits) -> Fits:
 
 def _noise(setup: Setup, leader: Coarse) -> Weighting:
     """Estimated beside the absent terms, or slow noise would stand in for them."""
-    full = np.column_stack([leader.errors, *(_column(setup, t, leader) for t in sorted(setup.absent_terms()))])
+    full = np.column_stack(
+        [leader.errors, *(_column(setup, t, leader) for t in sorted(setup.absent_terms()))]
+    )
     full[:, 0] -= _projection(full[:, 1:], full[:, 0])
     return estimate_noise(leader.objective.problem, full).weighting
 
@@ -116,7 +125,7 @@ def _bic(noise: Weighting, fit: Coarse, columns: Sequence[Array] = ()) -> float:
 
 def _next_change(setup: Setup, fits: Fits, settled: set[str]) -> set[str]:
     """The terms to add or drop next. Nothing is dropped while another term may still be missing."""
-    leader, bench = _leader(_possible(fits)), setup.bench
+    leader, bench = _leader(_possible(setup, fits)), setup.bench
     probe = leader.objective.problem.unknowns.get("tau_probe")
     unseen = {"probe"} if probe and leader.values["tau_probe"] < _ON_LIMIT * probe.min else set()
     if not setup.kinetic:
@@ -135,16 +144,27 @@ def _next_change(setup: Setup, fits: Fits, settled: set[str]) -> set[str]:
     exact = leader.optimum.value < (1e-4 * np.ptp(setup.values)) ** 2 * time.size
     if gains and max(gains.values()) > _TERM_EVIDENCE and not exact:
         return {max(gains, key=gains.__getitem__)}
-    if probe and "slow_probe" not in settled and leader.values["tau_probe"] * _ON_LIMIT > probe.max:
-        if _bic(noise, leader) - _bic(noise, slower := _with_term(setup, "slow_probe", leader)) > _REFUTES or (
-            slower.optimum.value < leader.optimum.value / 2
-        ):
-            return {"slow_probe"}
+    at_limit = probe and "slow_probe" not in settled and leader.values["tau_probe"] * _ON_LIMIT > probe.max
+    if at_limit and _needs_slower_probe(setup, leader, noise):
+        return {"slow_probe"}
     # Beside a probe, switched air or a sample, a weak lag is part of the doubt and stays.
     plain = setup.instrument.output != "OUR" and setup.terms.isdisjoint({"probe", "air", "drop"})
-    if not unseen and free_lag and plain and "tau" in leader.values and not _lag_matters(setup, leader, noise):
+    if (
+        not unseen
+        and free_lag
+        and plain
+        and "tau" in leader.values
+        and not _lag_matters(setup, leader, noise)
+    ):
         return {"lag"}
     return unseen
+
+
+def _needs_slower_probe(setup: Setup, leader: Coarse, noise: Weighting) -> bool:
+    def deviance(fit: Coarse) -> float:
+        return noise.size * math.log(np.sum(noise.whiten(fit.errors[:, :1]) ** 2) + 1e-300)
+
+    return deviance(leader) - deviance(_with_term(setup, "slow_probe", leader)) > _REFUTES
 
 
 def _gains(setup: Setup, fits: Fits, noise: Weighting, terms: set[str]) -> dict[str, float]:
@@ -167,7 +187,9 @@ def _gains(setup: Setup, fits: Fits, noise: Weighting, terms: set[str]) -> dict[
 
 def _with_term(setup: Setup, term: str, fit: Coarse) -> Coarse:
     setup.terms.add(term)
-    refitted = coarse_fit(setup, fit.candidate, {fit.candidate.name: fit}, afresh=setup.instrument.output == "OUR")
+    refitted = coarse_fit(
+        setup, fit.candidate, {fit.candidate.name: fit}, afresh=setup.instrument.output == "OUR"
+    )
     setup.terms.remove(term)
     return refitted
 
@@ -192,7 +214,9 @@ def _lag_matters(setup: Setup, fit: Coarse, noise: Weighting) -> bool:
 def _confirm_spikes(setup: Setup, leader: Coarse) -> None:
     """What a curve passes through is a sharp feature, not a spike."""
     problem = leader.objective.problem
-    everything = problem.experiments[0].replace(times=setup.time, data={setup.instrument.output: setup.values})
+    everything = problem.experiments[0].replace(
+        times=setup.time, data={setup.instrument.output: setup.values}
+    )
     residuals = setup.values - problem.replace(experiments=everything).linearise(leader.optimum.x)[:, 0]
     spread = max(white_noise(residuals, 4), 1e-3 * float(np.ptp(setup.values - residuals)))
     setup.spikes &= np.abs(residuals) > 0.8 * SPIKE_SIZE * spread

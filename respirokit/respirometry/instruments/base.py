@@ -93,6 +93,11 @@ class Instrument(ABC):
     def with_additions(self, trace: Trace, rows: slice) -> Window:
         part = trace.only(rows)
         found = find_phases(*self.used(part.only(~part.suspect)))
+        # A rate also falls by itself, so an inhibitor alone has to be declared. One below zero is a fault.
+        if len(found) > 1 and (
+            found[1].rate < found[0].rate or min(phase.rate for phase in found) < -0.1 * found[1].rate
+        ):
+            found = found[:1]
         room = max(TRANSIENT * trace.minute, float(np.ptp(part.time)) / 30)
         steps = zip(found[1:], np.diff([phase.rate for phase in found]).tolist(), strict=True)
         return Window(rows, tuple(Onset(phase.start, False, False, room, step=step) for phase, step in steps))
@@ -130,7 +135,8 @@ class Instrument(ABC):
     def starts(self, stretch: Stretch) -> Starts:
         """For the parameters that `measure` adds."""
         f = stretch.features
-        reach = f.peak + abs(f.baseline)
+        # A vessel in which nothing happens still needs room for a rate as large as its noise.
+        reach = f.peak + abs(f.baseline) + float(np.ptp(stretch.values)) / stretch.span
         return {
             "OUR_end": around(f.baseline, 2 * reach),
             "OUR_step": around(0.0, reach),

@@ -49,10 +49,11 @@ class Closed(OxygenProbe):
             return "kLa was given as zero"
         if in_cycles(found):
             return f"DO falls in {len(found.falls)} straight stretches, with flushes between them"
-        regained = max((found.values[peak] - found.values[low] for low, peak in found.rises), default=0.0)
-        if not found.falls or regained > _NO_RECOVERY * found.span:
-            return None
-        if found.values[-1] - found.values.min() > _NO_RECOVERY * found.span:
+        # Bubbles and knocks come and go, so the course is judged on block medians.
+        level = np.array(
+            [np.median(part) for part in np.array_split(found.values, min(40, found.values.size))]
+        )
+        if np.max(level - np.minimum.accumulate(level)) > _NO_RECOVERY * np.ptp(level):
             return None
         eighths = np.array_split(np.arange(found.time.size), min(8, found.time.size // 2))
         falls = np.array([-slope(found.time[rows], found.values[rows]) for rows in eighths])
@@ -65,14 +66,18 @@ class Closed(OxygenProbe):
         ample = trace.values >= LIMITING_DO
         if ample.all():
             return trace
-        if ample.sum() < max(FEWEST_READINGS, 0.2 * ample.size) or switching(trace).times:
+        if ample.sum() < max(FEWEST_READINGS, 0.2 * ample.size) or self.is_interrupted(trace):
             return trace.warning(
                 f"DO falls below {LIMITING_DO:g} mg/L, where oxygen limits the rate. The rates may be too low."
             )
         end = int(np.flatnonzero(ample)[-1]) + 1
-        return trace.only(slice(end)) if end == ample.size else trace.only(slice(end)).warning(
-            f"The rows after {show(trace.time[end - 1])} {trace.time_unit} were left out: DO is below "
-            f"{LIMITING_DO:g} mg/L there, where oxygen limits the rate."
+        return (
+            trace.only(slice(end))
+            if end == ample.size
+            else trace.only(slice(end)).warning(
+                f"The rows after {show(trace.time[end - 1])} {trace.time_unit} were left out: DO is below "
+                f"{LIMITING_DO:g} mg/L there, where oxygen limits the rate."
+            )
         )
 
     def as_fitted(self, trace: Trace, bench: Bench, slow: bool) -> Trace:
@@ -86,37 +91,54 @@ class Closed(OxygenProbe):
         return replace(trace, kind="our", time=time, values=rate, suspect=np.zeros(time.size, dtype=bool))
 
     def rates(self, trace: Trace) -> Rates:
-        return rough_rates(trace) if switching(trace).times else super().rates(trace)
+        return rough_rates(trace) if self.is_interrupted(trace) else super().rates(trace)
 
     def onsets(self, trace: Trace, bench: Bench) -> list[Onset]:
         """A dose that came while the air was on may have come at any time during that."""
         found, phases = [], switching(trace).phases(trace.time[0], trace.time[-1])
         level = (rates := self.rates(trace)).sustained(trace.minute)
         for onset in onsets_in(trace, rates):
-            near = (end - start for start, end, on in phases if on and start - onset.rise < onset.time < end + onset.rise)
+            near = (
+                end - start
+                for start, end, on in phases
+                if on and start - onset.rise < onset.time < end + onset.rise
+            )
             room = onset.rise + max(near, default=0.0)
             # A sample's drop of DO looks like a burst of uptake, and marks its time.
             around_it = np.abs(rates.time - onset.time) <= room
             burst = bench.sample_share and rates.values[around_it].max(initial=0.0) > 1.5 * level.max()
-            time = rates.time[around_it][rates.values[around_it].argmax()] - rates.resolution if burst else onset.time
+            time = (
+                rates.time[around_it][rates.values[around_it].argmax()] - rates.resolution
+                if burst
+                else onset.time
+            )
             found.append(onset if onset.exact else replace(onset, time=float(time), rise=room))
         return found
 
     def phases(self, trace: Trace) -> list[Window]:
-        return [self.with_additions(trace, rows) for rows in closed_rows(trace, LIMITING_DO)]
+        stretches = (
+            closed_rows(trace, LIMITING_DO) if self.is_interrupted(trace) else [slice(0, trace.time.size)]
+        )
+        return [self.with_additions(trace, rows) for rows in stretches]
+
+    def is_interrupted(self, trace: Trace) -> bool:
+        """Whether the rises of DO are flushes, and not disturbances."""
+        return in_cycles(cycles(trace)) or bool(trace.switches and switching(trace).column)
 
     def background(self, blank: Trace, time: Array) -> Array:
         """A blank has flushes of its own, so it lends its mean slope."""
-        if not switching(blank).times or not in_cycles(cycles(blank)):
+        if not self.is_interrupted(blank):
             return super().background(blank, time)
         return -float(np.mean(slope_table(blank)[1])) * (time - time[0])
 
     def set_up(self, stretch: Stretch, kinetic: bool) -> None:
         super().set_up(stretch, kinetic)
+        if not kinetic or not self.is_interrupted(stretch.trace):
+            return
         found = switching(stretch.trace)
         start, end = stretch.origin + stretch.time[0], stretch.origin + stretch.span
         phases = found.phases(start + stretch.step, end - 1.5 * stretch.step)
-        if kinetic and (len(phases) > 1 or phases[0][2]):
+        if len(phases) > 1 or phases[0][2]:
             times = tuple(begins - stretch.origin for begins, _, _ in phases[1:])
             stretch.switching = replace(found, times=times, on_at_first=phases[0][2])
             stretch.terms.add("air")
@@ -130,9 +152,13 @@ class Closed(OxygenProbe):
         if "air" in measurement.terms:
             add("kLa", 1.0, f"1/{measurement.per}", "oxygen transfer coefficient with the air on", min=0)
             saturation = add("DO_sat", 9.0, "mg O2/L", "DO at saturation")
-            measurement.state(AIR, add(AIR_AT_START, 0.0, "", "1 if the air is on at first", fixed=True), "0", "")
+            measurement.state(
+                AIR, add(AIR_AT_START, 0.0, "", "1 if the air is on at first", fixed=True), "0", ""
+            )
             if "warming" in measurement.terms:
-                saturation += f" + {add('drift_sat', 0.0, f'mg O2/L/{measurement.per}', 'drift of DO_sat')} * t"
+                saturation += (
+                    f" + {add('drift_sat', 0.0, f'mg O2/L/{measurement.per}', 'drift of DO_sat')} * t"
+                )
             change += f" + {AIR} * kLa * ({saturation} - {OXYGEN})"
         reading = add("DO_shown_0", 8.0, "mg O2/L", "reading at the start") if measurement.has_probe else ""
         return measurement.finished(self.output, measurement.oxygen(start, change, reading), "mg O2/L")
@@ -154,15 +180,24 @@ class Closed(OxygenProbe):
         found, unit = stretch.switching, stretch.trace.time_unit
 
         def moment(time: float, description: str) -> dict[str, Any]:
-            return around(time, found.room) | {"min": max(time - found.room, 0.0), "unit": unit, "description": description}
+            return around(time, found.room) | {
+                "min": max(time - found.room, 0.0),
+                "unit": unit,
+                "description": description,
+            }
 
         turns = [1.0 if found.on_at_first == bool(i % 2) else -1.0 for i in range(len(found.times))]
         timed = found.period and len(turns) > 3
         own = found.times[:2] if timed else found.times
         table = {f"t_air_{i + 1}": moment(time, "time of a switch") for i, time in enumerate(own)}
-        times = [f"t_air_{i % 2 + 1} + {i // 2} * t_cycle" for i in range(len(turns))] if timed else list(table)
+        times = (
+            [f"t_air_{i % 2 + 1} + {i // 2} * t_cycle" for i in range(len(turns))] if timed else list(table)
+        )
         if timed:
-            table["t_cycle"] = around(found.period, 0.05 * found.period) | {"unit": unit, "description": "timer's period"}
+            table["t_cycle"] = around(found.period, 0.05 * found.period) | {
+                "unit": unit,
+                "description": "timer's period",
+            }
         return [Dose(AIR, turn, time) for turn, time in zip(turns, times, strict=True)], table
 
     def effect(self, term: str, time: Array, values: Mapping[str, float], stretch: Stretch) -> Array:
@@ -175,7 +210,9 @@ class Closed(OxygenProbe):
         air = (np.searchsorted(stretch.switching.times, time[1:]) + stretch.switching.on_at_first) % 2
         kept = np.exp(-values["kLa"] * air * np.diff(time))
         bands = np.array([np.ones(time.size), np.append(-kept, 0.0)])
-        added = np.append(0.0, (1 - kept) * time[1:]) if term == "warming" else np.diff(unaerated, prepend=0.0)
+        added = (
+            np.append(0.0, (1 - kept) * time[1:]) if term == "warming" else np.diff(unaerated, prepend=0.0)
+        )
         return np.asarray(solve_banded((1, 0), bands, added))
 
     def rate_of(self, fit: Fit, time: Array, change: Array) -> tuple[Array, Array]:
@@ -191,7 +228,9 @@ def in_cycles(found: Cycles) -> bool:
     if not found.rises:
         return False
     rising = float(np.median([found.lasts(rise) for rise in found.rises]))
-    airless = [fall for fall in found.falls if found.is_straight(fall) and found.lasts(fall) > _OUTLASTS * rising]
+    airless = [
+        fall for fall in found.falls if found.is_straight(fall) and found.lasts(fall) > _OUTLASTS * rising
+    ]
     whole = float(np.ptp(found.time))
     if sum(found.lasts(fall) for fall in airless) < 0.2 * whole:
         return False

@@ -149,7 +149,9 @@ class Measurement:
 
         for name, process in processes.items():
             if not self._processes_behind(process["rate"]):  # A rate built on another inherits its factor.
-                process["rate"] = f"{_ACTIVITY if name in named or not named else waiting} * ({process['rate']})"
+                process["rate"] = (
+                    f"{_ACTIVITY if name in named or not named else waiting} * ({process['rate']})"
+                )
         for state, rate in content["derivatives"].items():
             if not self._processes_behind(rate):
                 content["derivatives"][state] = f"{waiting if named else _ACTIVITY} * ({rate})"

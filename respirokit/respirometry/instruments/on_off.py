@@ -31,9 +31,14 @@ class OnOff(Closed):
             return f"the column {column!r} switches as DO turns"
         peaks = [peak for _, peak in found.rises]
         swings = np.sort([found.values[peak] - found.values[low] for low, peak in found.rises])
-        often = len(peaks) >= _MANY_CYCLES and np.median(np.diff(found.time[peaks])) < _LONGEST_PERIOD * trace.minute
+        often = (
+            len(peaks) >= _MANY_CYCLES
+            and np.median(np.diff(found.time[peaks])) < _LONGEST_PERIOD * trace.minute
+        )
         # A ripple stays as it is, but the swings of switched air grow with the uptake.
-        many = often and (np.median(swings) > _LEAST_SWING or swings[-4] > max(2 * np.median(swings), _LEAST_SWING))
+        many = often and (
+            np.median(swings) > _LEAST_SWING or swings[-4] > max(2 * np.median(swings), _LEAST_SWING)
+        )
         if not many and not in_cycles(found):
             return None
         rates = slope_table(trace)[1]
@@ -42,3 +47,6 @@ class OnOff(Closed):
         if period := switching(trace).period:
             return f"DO falls and is brought up again every {period / trace.minute:.3g} minutes"
         return f"DO falls in straight lines and is brought up again {len(peaks)} times"
+
+    def is_interrupted(self, trace: Trace) -> bool:
+        return bool(switching(trace).times)

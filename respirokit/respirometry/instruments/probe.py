@@ -38,7 +38,11 @@ class OxygenProbe(Instrument):
         usual = max(_USUAL * second, 1.5 * shortest)
         level = float(np.median(stretch.values[stretch.time <= stretch.first_dose + stretch.step][-3:]))
         return super().starts(stretch) | {
-            "tau_probe": {"value": usual, "min": shortest, "max": max((_SLOWEST if "slow_probe" in stretch.terms else _SLOW) * second, 2 * usual)},
+            "tau_probe": {
+                "value": usual,
+                "min": shortest,
+                "max": max((_SLOWEST if "slow_probe" in stretch.terms else _SLOW) * second, 2 * usual),
+            },
             "DO_drop": {"value": 0.15 * level, "min": -level, "max": level},
             "DO_sample": {"min": 0.0, "max": HIGHEST_SATURATION},
         }

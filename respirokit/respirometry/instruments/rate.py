@@ -48,7 +48,9 @@ class Rate(Instrument):
 
     def measure(self, measurement: Measurement) -> Model:
         unseen = "" if "OUR_end" in measurement.terms else measurement.new_biomass_uptake()
-        return measurement.finished(self.output, measurement.total_uptake() + unseen, f"mg O2/L/{measurement.per}")
+        return measurement.finished(
+            self.output, measurement.total_uptake() + unseen, f"mg O2/L/{measurement.per}"
+        )
 
     def starts(self, stretch: Stretch) -> Starts:
         reach = float(np.ptp(stretch.values))

@@ -25,7 +25,17 @@ from respirokit.results import Array
 from respirokit.simulate.simulator import Simulator
 
 AIR, AIR_AT_START = "air_", "air_0"
-_OF_THE_MEASUREMENT = ("DO_0", "DO_shown_0", "DO_sat", "DO_sample", "kLa", "tau", "t_dose", "drift", "drift_sat")
+_OF_THE_MEASUREMENT = (
+    "DO_0",
+    "DO_shown_0",
+    "DO_sat",
+    "DO_sample",
+    "kLa",
+    "tau",
+    "t_dose",
+    "drift",
+    "drift_sat",
+)
 
 
 class SwitchedProblem(Problem):
@@ -53,7 +63,10 @@ class SwitchedProblem(Problem):
 
     @property
     def unprofiled(self) -> tuple[str, ...]:
-        return (*self.incidental, *(name for name in self.names if name in _OF_THE_MEASUREMENT and self._switches))
+        return (
+            *self.incidental,
+            *(name for name in self.names if name in _OF_THE_MEASUREMENT and self._switches),
+        )
 
     def switch_times(self, values: Mapping[str, float]) -> Array:
         return self._timing[1] @ np.array([values[name] for name in self.incidental])
@@ -74,7 +87,9 @@ class SwitchedProblem(Problem):
         doses = [replace(dose, time=done.start) if dose.state == AIR else dose for dose in done.doses]
         experiment = done.replace(times=self.blocks[0].times, data={}, doses=doses)
         model = Model(content, self.model.source)
-        return Simulator(model, experiment, sensitivities=wanted, states=False, rtol=self.rtol, floor=FIT_FLOOR)
+        return Simulator(
+            model, experiment, sensitivities=wanted, states=False, rtol=self.rtol, floor=FIT_FLOOR
+        )
 
     @cached_property
     def _with_slopes(self) -> Simulator:
@@ -86,7 +101,9 @@ class SwitchedProblem(Problem):
 
     def _run(self, simulator: Simulator, values: dict[str, float]) -> Array:
         times = self.switch_times(values).tolist()
-        return simulator.rows({name: values[name] for name in self._others}, dict(zip(self._switches, times, strict=True)))
+        return simulator.rows(
+            {name: values[name] for name in self._others}, dict(zip(self._switches, times, strict=True))
+        )
 
     def linearise(self, x: Array) -> Array:
         if not self._switches:
@@ -95,7 +112,9 @@ class SwitchedProblem(Problem):
         rows, result = self._run(self._with_slopes, values), np.empty((self.observed.size, 1 + x.size))
         result[:, 0] = rows[:, 0]
         result[:, [1 + self.names.index(name) for name in self._others]] = rows[:, 2 : 2 + len(self._others)]
-        result[:, [1 + self.names.index(name) for name in self.incidental]] = self._by_time(values, rows[:, 1])
+        result[:, [1 + self.names.index(name) for name in self.incidental]] = self._by_time(
+            values, rows[:, 1]
+        )
         return result
 
     def _by_time(self, values: dict[str, float], oxygen: Array) -> Array:

@@ -12,6 +12,7 @@ from respirokit.respirometry.curves.stretch import Stretch
 from respirokit.respirometry.lab_tests.base import Clues, Finding, LabTest
 from respirokit.respirometry.quantities import Answer
 from respirokit.respirometry.read.trace import FEWEST_READINGS, white_noise
+from respirokit.results import show
 
 # A dose is used up once the rate has lost this share of its rise.
 _USED_UP = 0.6
@@ -19,6 +20,8 @@ _USED_UP = 0.6
 _OXYGEN_PER_NITROGEN = {"ammonium": ("r_NH", 4.33), "nitrite": ("r_NO2", 1.08)}
 # Halves of a phase whose slopes differ by more than this factor had no constant rate.
 _CONSTANT = 1.35
+# A departure from the line by this share of the whole fall is a disturbance.
+_DISTURBED = 0.15
 
 
 class Activity(LabTest):
@@ -37,7 +40,11 @@ class Activity(LabTest):
             asked = clues.bench.vss and not clues.onsets
             return Finding("the rate is constant, and the solids were given") if asked else None
         found = instrument.phases(trace)
-        if instrument.name == "closed" and len(found) > 1 and not (clues.bench.doses or clues.bench.sample_share):
+        if (
+            instrument.name == "closed"
+            and len(found) > 1
+            and not (clues.bench.doses or clues.bench.sample_share)
+        ):
             return Finding("each stretch between two flushes has its own rate")
         level = clues.rates.sustained(trace.minute)
         if clues.onsets and (len(found) > 1 or found[0].onsets):
@@ -62,7 +69,9 @@ class Activity(LabTest):
             for window, (first, last) in zip(found, spans, strict=True)
         ]
 
-    def expressions(self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]) -> dict[str, str]:
+    def expressions(
+        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
+    ) -> dict[str, str]:
         found = super().expressions(own, stretch, values)
         if not stretch.dose_times or own:
             return found
@@ -85,12 +94,22 @@ class Activity(LabTest):
         if stretch.dose_times or stretch.trace.kind not in ("do", "cumulative") or stretch.time.size < 10:
             return
         time, values = stretch.clean()
-        early, late = (abs(slope(time[rows], values[rows])) for rows in np.array_split(np.arange(time.size), 2))
-        clear = abs(early - late) * np.ptp(time) / 2 > 8 * white_noise(values, min(4, time.size // 4))
-        if clear and max(early, late) > _CONSTANT * min(early, late):
+        early, late = (
+            abs(slope(time[rows], values[rows])) for rows in np.array_split(np.arange(time.size), 2)
+        )
+        noise = white_noise(values, min(4, time.size // 4))
+        off = np.abs(values - np.polyval(np.polyfit(time, values, 1), time))
+        if abs(early - late) * np.ptp(time) / 2 > 8 * noise and max(early, late) > _CONSTANT * min(
+            early, late
+        ):
             yield (
                 f"The rate is not constant: in the second half it is {late / max(early, 1e-300):.0%} of that in "
-                "the first. OUR_end is their mean; choose a part with --window."
+                "the first. OUR_end is their mean; choose a part with --window, or give an addition with --pulse."
+            )
+        elif off.max() > max(8 * noise, _DISTURBED * np.ptp(values)):
+            yield (
+                f"The record leaves its line near {show(stretch.origin + time[off.argmax()])} "
+                f"{stretch.trace.time_unit}, which OUR_end includes. Leave that part out with --window."
             )
 
 

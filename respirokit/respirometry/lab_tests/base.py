@@ -112,14 +112,24 @@ class LabTest(ABC):
         """Whether a library model of this test, with these answers, is a candidate for this substrate."""
         return True
 
-    def expressions(self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]) -> dict[str, str]:
+    def trusts(self, answers: Collection[str], bench: Bench) -> bool:
+        """Whether such a model may be chosen. If not, it is fitted beside the others, for comparison."""
+        return True
+
+    def expressions(
+        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
+    ) -> dict[str, str]:
         """The model's `own` answers and the test's. `values` are those of the fitted parameters."""
-        found = ({"OUR_end": "OUR_end"} if "OUR_end" in values and stretch.trace.kind != "our-ex" else {}) | dict(own)
+        found = (
+            {"OUR_end": "OUR_end"} if "OUR_end" in values and stretch.trace.kind != "our-ex" else {}
+        ) | dict(own)
         if "OUR_end" in found and stretch.bench.vss:
             found["SOUR"] = "1000 * OUR_end / vss"
             celsius = stretch.bench.temperature
             if celsius is not None and 10 <= celsius <= 30:
-                found["SOUR_20"] = f"SOUR * {(_THETA_WARM if celsius > 20 else _THETA_COLD) ** (20 - celsius)!r}"
+                found["SOUR_20"] = (
+                    f"SOUR * {(_THETA_WARM if celsius > 20 else _THETA_COLD) ** (20 - celsius)!r}"
+                )
         return found
 
     def readings(self, stretch: Stretch, fits_data: bool) -> dict[str, Array]:

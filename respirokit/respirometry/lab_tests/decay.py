@@ -22,10 +22,18 @@ class Decay(LabTest):
 
     def recognise(self, clues: Clues) -> Finding | None:
         bench, trace = clues.bench, clues.trace
-        if trace.hours < _LEAST_HOURS or bench.doses or bench.sample_share or bench.sample_cod or trace.kind == "our-ex":
+        if (
+            trace.hours < _LEAST_HOURS
+            or bench.doses
+            or bench.sample_share
+            or bench.sample_cod
+            or trace.kind == "our-ex"
+        ):
             return None
         if not clues.instrument.sees_endogenous:
-            return Finding("DO creeps up for days under constant aeration") if only_rises(trace.values) else None
+            return (
+                Finding("DO creeps up for days under constant aeration") if only_rises(trace.values) else None
+            )
         if trace.kind != "our" and clues.instrument.name != "on-off" and not (bench.biomass or bench.vss):
             return None
         thirds = [float(np.mean(part)) for part in np.array_split(clues.rates.values, 3)]

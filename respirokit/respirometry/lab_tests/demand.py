@@ -37,7 +37,9 @@ class Demand(LabTest):
         otherwise = " (for sludge without feed, use --test decay)" * (not clues.bench.sample_share)
         return Finding(f"oxygen is used for {trace.hours / 24:.1f} days{otherwise}")
 
-    def expressions(self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]) -> dict[str, str]:
+    def expressions(
+        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
+    ) -> dict[str, str]:
         if stretch.trace.unit != GAS:
             return dict(own)
         ultimate = {"BMP_ultimate": f"({own['BOD']}) / substrate_vs"} if "BOD" in own else {}
@@ -48,13 +50,20 @@ class Demand(LabTest):
         day = durations(stretch.trace.time_unit)["day"]
         if stretch.trace.unit == GAS:
             weights = _gain_until(stretch, stretch.span)
-            return {"BMP": weights / stretch.bench.substrate_vs} if stretch.bench.substrate_vs else {"gas": weights}
+            return (
+                {"BMP": weights / stretch.bench.substrate_vs}
+                if stretch.bench.substrate_vs
+                else {"gas": weights}
+            )
         if fits_data or stretch.span < 5 * day or stretch.trace.kind not in ("cumulative", "do"):
             return {}
         return {"BOD5": _gain_until(stretch, 5 * day) * (-1 if stretch.trace.kind == "do" else 1)}
 
     def cautions(self, stretch: Stretch, answers: Mapping[str, Answer]) -> Iterator[str]:
-        day, total = durations(stretch.trace.time_unit)["day"], float(_gain_until(stretch, stretch.span) @ stretch.values)
+        day, total = (
+            durations(stretch.trace.time_unit)["day"],
+            float(_gain_until(stretch, stretch.span) @ stretch.values),
+        )
         if stretch.trace.unit == GAS:
             earlier = float(_gain_until(stretch, stretch.span - _QUIET_DAYS * day) @ stretch.values)
             if total - earlier > _QUIET_DAYS * _DAILY_GAIN * total > 0:

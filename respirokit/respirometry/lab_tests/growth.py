@@ -50,8 +50,15 @@ def _jump(rates: Rates, minute: float) -> Onset | None:
     """The dose, if the sludge was logged at rest before it."""
     level = rates.sustained(minute)
     reach = max(_JUMP_MINUTES * minute, 2 * rates.resolution)
-    rows = np.flatnonzero(rates.time[rates.time < rates.time[level.argmax()] - reach] > rates.time[0] + max(reach / 2, 3 * rates.resolution))
-    before = np.interp(rates.time[rows] - reach / 3, rates.time, smoothed(level, 2 * int(reach / usual_step(rates.time) / 3) + 1))
+    rows = np.flatnonzero(
+        rates.time[rates.time < rates.time[level.argmax()] - reach]
+        > rates.time[0] + max(reach / 2, 3 * rates.resolution)
+    )
+    before = np.interp(
+        rates.time[rows] - reach / 3,
+        rates.time,
+        smoothed(level, 2 * int(reach / usual_step(rates.time) / 3) + 1),
+    )
     after = np.minimum(*(np.interp(rates.time[rows] + n * reach, rates.time, level) for n in (1, 1.5)))
     jumps = after > _JUMP * np.maximum(before, 0.02 * level.max())
     if not jumps.any():

@@ -28,18 +28,24 @@ class Nitrification(LabTest):
         if clues.bench.substrate == "cod" and clues.bench.dose and clues.pulse:
             ratio = clues.pulse.BOD / clues.bench.dose
             if _OXYGEN_PER_NITROGEN[0] < ratio < _OXYGEN_PER_NITROGEN[1]:
-                return Finding(f"the dose demands {ratio:.1f} times its mass in oxygen, as only ammonium does")
+                return Finding(
+                    f"the dose demands {ratio:.1f} times its mass in oxygen, as only ammonium does"
+                )
         return None
 
     def suits(self, answers: Collection[str], bench: Bench) -> bool:
         return ("r_NH" in answers) != (bench.substrate == "nitrite")
 
-    def expressions(self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]) -> dict[str, str]:
+    def expressions(
+        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
+    ) -> dict[str, str]:
         """A known dose is a better scale for nitrogen than the oxygen is, which rests on kLa and the yields."""
         found, dose = super().expressions(own, stretch, values), stretch.bench.dose
         nitrogen = values.get(own.get("S_NH", ""))
         if dose and nitrogen and _RECOVERED[0] < nitrogen / dose < _RECOVERED[1]:
-            found |= {name: f"({own[name]}) * {dose!r} / {own['S_NH']}" for name in _IN_NITROGEN if name in own}
+            found |= {
+                name: f"({own[name]}) * {dose!r} / {own['S_NH']}" for name in _IN_NITROGEN if name in own
+            }
         return found
 
     def cautions(self, stretch: Stretch, answers: Mapping[str, Answer]) -> Iterator[str]:

@@ -41,7 +41,10 @@ class Wastewater(LabTest):
         if _is_diluted(clues):
             return Finding("DO drops faster than sludge can use it, as when a sample is poured in")
         shoulder = (time_above(clues.pulse, _SHOULDER) - time_above(clues.pulse, 0.7)) / clues.trace.minute
-        peak_first = clues.pulse.time[clues.pulse.our > 0.7 * clues.pulse.peak].max(initial=0) < clues.pulse.duration / 2
+        peak_first = (
+            clues.pulse.time[clues.pulse.our > 0.7 * clues.pulse.peak].max(initial=0)
+            < clues.pulse.duration / 2
+        )
         if shoulder > _SHOULDER_MINUTES and peak_first:
             return Finding(f"a first peak is followed by a shoulder of {shoulder:.0f} minutes", settled=False)
         return None
@@ -56,9 +59,18 @@ class Wastewater(LabTest):
         return after_rest(clean.time, clean.activity, onsets)
 
     def suits(self, answers: Collection[str], bench: Bench) -> bool:
-        return "S_NH" in answers if bench.substrate == "mixture" else "X_S" in answers
+        if bench.substrate == "mixture":
+            return "S_NH" in answers
+        return "X_S" in answers and bench.nitrifying in (None, "S_NH" in answers)
 
-    def expressions(self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]) -> dict[str, str]:
+    def trusts(self, answers: Collection[str], bench: Bench) -> bool:
+        """Two more steps fit any shoulder better. Of an undeclared sample, too little is known to rely on that."""
+        declared = bench.sample_share or bench.sample_cod or bench.nitrifying or bench.substrate == "mixture"
+        return bool(declared) or "S_NH" not in answers
+
+    def expressions(
+        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
+    ) -> dict[str, str]:
         found, bench = super().expressions(own, stretch, values), stretch.bench
         if bench.sample_cod and bench.sample_share:
             shares = {f"f_{name.replace('_', '')}": name for name in ("S_S", "X_S") if name in own}

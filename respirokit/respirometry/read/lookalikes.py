@@ -14,11 +14,13 @@ _FIELD_STEP = 4.0
 # In hours. Aeration is over sooner; DO that creeps up for longer follows a falling uptake.
 _LONGEST_REAERATION = 12.0
 # Set points are at least this many levels, each flat to this share of the range, for most of the record.
-_SET_POINTS, _FLAT, _MOSTLY = 3, 0.02, 0.6
+_SET_POINTS, _FLAT, _MOSTLY = 3, 0.04, 0.6
 
 
 def refusal(source: str, what: str, options: str = "--instrument") -> InputError:
-    return InputError(f"{source}: this is no respirogram. It looks like {what}. To analyse it anyway, give {options}.")
+    return InputError(
+        f"{source}: this is no respirogram. It looks like {what}. To analyse it anyway, give {options}."
+    )
 
 
 def lookalike(record: Record) -> str | None:
@@ -50,7 +52,12 @@ def lookalike(record: Record) -> str | None:
 
 def _tracer(record: Record, level: np.ndarray) -> str | None:
     """A dose lowers DO. What rises and washes out again, and is not a rate, is something else."""
-    if not record.unit or is_rate(record.unit) or hectopascals(record.unit) or "/" in record.unit.partition("/")[2]:
+    if (
+        not record.unit
+        or is_rate(record.unit)
+        or hectopascals(record.unit)
+        or "/" in record.unit.partition("/")[2]
+    ):
         return None
     above = level - level.min()
     if max(above[0], above[-1]) > 0.6 * above.max() and level.argmax() > 0.1 * level.size:
@@ -66,8 +73,9 @@ def _tracer(record: Record, level: np.ndarray) -> str | None:
 def _reaerates(level: np.ndarray) -> bool:
     """The rise may follow a short fall, as the oxygen is stripped."""
     lowest = int(level.argmin())
-    opens_low = level[0] - level.min() < 0.25 * np.ptp(level)
-    return bool(opens_low and lowest < level.size / 3 and only_rises(level[lowest:]))
+    stripped = level.min() < 0.2 * level[-1]
+    opens_low = level[0] - level.min() < (0.6 if stripped else 0.25) * np.ptp(level)
+    return bool(opens_low and lowest < level.size / 2 and only_rises(level[lowest:]))
 
 
 def _has_set_points(record: Record) -> bool:
@@ -75,12 +83,19 @@ def _has_set_points(record: Record) -> bool:
     if record.time.size < 200:
         return False
     level = np.array([np.median(part) for part in np.array_split(record.values, 60)])
-    span = float(np.ptp(level))
+    span = float(np.quantile(level, 0.95) - level.min())
     flat = np.abs(level[2:] - level[:-2]) < _FLAT * span
     held = np.sort(level[1:-1][flat])
-    groups = np.split(held, np.flatnonzero(np.diff(held) > 4 * _FLAT * span) + 1)
-    lasting = sum(group.size >= 3 for group in groups)
-    return bool(flat.mean() > _MOSTLY and lasting >= _SET_POINTS and level.max() - level[-1] > 0.5 * span)
+    groups = np.split(held, np.flatnonzero(np.diff(held) > 2.5 * _FLAT * span) + 1)
+    lasting = sum(group.size >= 2 for group in groups)
+    # The phases of a closed vessel can be flat too, but there DO never goes up.
+    goes_up = rises_in(binned(record.time, record.values, 600)[1], _FLAT * span)
+    return bool(
+        len(goes_up) > _SET_POINTS
+        and flat.mean() > _MOSTLY
+        and lasting >= _SET_POINTS
+        and level.max() - level[-1] > 0.5 * span
+    )
 
 
 def _wanders(level: np.ndarray) -> bool:
@@ -89,7 +104,15 @@ def _wanders(level: np.ndarray) -> bool:
     if not rises or only_rises(level):
         return False
     # Under aeration nothing lifts DO above its resting level, at which a test begins or ends.
-    rests_on_top = np.mean(level > level.max() - 0.15 * span) > 0.1 and level.max() - max(level[0], level[-1]) < 0.15 * span
+    rests_on_top = (
+        np.mean(level > level.max() - 0.15 * span) > 0.1
+        and level.max() - max(level[0], level[-1]) < 0.15 * span
+    )
     lengths = [peak - low for low, peak in rises]
-    sawtooth = len(rises) > 1 and max(lengths) <= 2 and sum(lengths) < 0.3 * level.size and np.mean(np.diff(level) < 0) > 0.65
+    sawtooth = (
+        len(rises) > 1
+        and max(lengths) <= 2
+        and sum(lengths) < 0.3 * level.size
+        and np.mean(np.diff(level) < 0) > 0.65
+    )
     return not (sawtooth or (rests_on_top and len(rises) <= 2))

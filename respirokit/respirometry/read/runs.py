@@ -101,7 +101,9 @@ def _run(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike | Non
     folded = {name.casefold(): name for name in names}
     asked = set()
     for name in blanks:
-        members = {vessel for vessel, row in rows.items() if row.group == name} or {folded.get(name.casefold())}
+        members = {vessel for vessel, row in rows.items() if row.group == name} or {
+            folded.get(name.casefold())
+        }
         if members == {None}:
             raise unknown_name("vessel", name, names, f"{source}, --blank")
         asked |= members
@@ -110,7 +112,9 @@ def _run(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike | Non
         row = rows.get(record.vessel, Row())
         named = bool(_BLANK.search(record.vessel) or _BLANK.search(row.group))
         blank = record.vessel in asked if asked else row.blank or named
-        vessels.append(Vessel(record, replace(row, group=row.group or groups.get(record.vessel, ""), blank=blank)))
+        vessels.append(
+            Vessel(record, replace(row, group=row.group or groups.get(record.vessel, ""), blank=blank))
+        )
     if all(vessel.row.blank for vessel in vessels):
         raise InputError(f"{source}: every vessel is a blank. Name only the true ones with --blank.")
     taken_off = tuple(vessel for vessel in vessels if vessel.row.blank)
@@ -118,7 +122,9 @@ def _run(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike | Non
         listed = ", ".join(vessel.record.vessel for vessel in taken_off)
         remarks.append(f"The answers are net of the blank{'s' * (len(taken_off) > 1)} {listed}.")
     if len(taken_off) == 1:
-        notes.append("With one blank, the intervals leave out how much the background varies between vessels.")
+        notes.append(
+            "With one blank, the intervals leave out how much the background varies between vessels."
+        )
     return Run(tuple(v for v in vessels if not v.row.blank), taken_off, tuple(notes), tuple(remarks))
 
 

@@ -115,7 +115,16 @@ def prepare(record: Record, kind: str | None, bench: Bench | None = None) -> Tra
     time, values = record.time[working], values[working]
     suspect = _suspects(values, kind)
     return Trace(
-        source, kind, record.time_unit, time, values, suspect, tuple(warnings), unit, record.switches, record.name
+        source,
+        kind,
+        record.time_unit,
+        time,
+        values,
+        suspect,
+        tuple(warnings),
+        unit,
+        record.switches,
+        record.name,
     )
 
 
@@ -157,7 +166,7 @@ def kind_of(record: Record, warnings: list[str]) -> str:
         kind = "our" if is_rate(unit) else "do"
     else:
         kind = _kind_by_shape(record)
-    if kind != record.kind:
+    if kind != record.kind and (record.kind or kind != "cumulative"):
         warnings.append(f"The signal was taken to be {KINDS[kind]}. If that is wrong, set --kind.")
     return kind
 
@@ -222,8 +231,14 @@ def _suspects(values: Array, kind: str) -> Mask:
     # The mirrored median flattens a steep end, which is no spike if the next rows lead up to it.
     for rows in (slice(half + 1), slice(-1, -half - 2, -1)):
         steps = np.diff(values[rows])
-        peak_first = kind in ("our", "our-ex") and rows.step is None and (steps[:2] < -SPIKE_SIZE * noise).all()
+        peak_first = (
+            kind in ("our", "our-ex") and rows.step is None and (steps[:2] < -SPIKE_SIZE * noise).all()
+        )
         in_line = steps[0] * steps[1] > 0 and abs(steps[0]) < SPIKE_SIZE * abs(steps[1])
-        if peak_first or (in_line and suspect[rows][:2].all()) or (in_line and abs(np.sign(steps).sum()) == half):
+        if (
+            peak_first
+            or (in_line and suspect[rows][:2].all())
+            or (in_line and abs(np.sign(steps).sum()) == half)
+        ):
             suspect[rows] = False
     return suspect

@@ -57,7 +57,9 @@ def read_vessel_sheet(path: PathLike) -> tuple[dict[str, Row], list[str]]:
     log = Log(os.fspath(path))
     table = read_cells(path, lambda cell: _key(cell) == "vessel", log)
     if table is None:
-        raise log.error("is no vessel sheet: no column is headed `vessel` or `id`. Head them vessel, group, ...")
+        raise log.error(
+            "is no vessel sheet: no column is headed `vessel` or `id`. Head them vessel, group, ..."
+        )
     columns: dict[str, int] = {}
     for i, heading in enumerate(table.header):
         if (key := _key(heading)) is None or key in columns:
@@ -65,13 +67,17 @@ def read_vessel_sheet(path: PathLike) -> tuple[dict[str, Row], list[str]]:
         else:
             columns[key] = i
     numeric = [key for key in columns if key in UNITS or key == "dose"]
-    numbers = Numbers([row[columns[key]] for row in table.rows.values() for key in numeric], table.separator, log)
+    numbers = Numbers(
+        [row[columns[key]] for row in table.rows.values() for key in numeric], table.separator, log
+    )
     rows = {}
     for line, cells in table.rows.items():
         text = {key: bare(cells[i]) for key, i in columns.items()}
         if text["vessel"] in rows or not text["vessel"]:
             raise log.error(f"the vessel {quote(text['vessel'])} needs one row, under its own name.", line)
-        bench: dict[str, Any] = {"substrate": substrate_of(text["substrate"], False)} if text.get("substrate") else {}
+        bench: dict[str, Any] = (
+            {"substrate": substrate_of(text["substrate"], False)} if text.get("substrate") else {}
+        )
         empty = False
         for key in numeric:
             heading = table.header[columns[key]]

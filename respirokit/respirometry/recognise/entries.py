@@ -83,6 +83,8 @@ def entries_of(run: Run, given: Given, asked: Asked, doses: Sequence[float]) -> 
 
     first = trace_of(run.liveliest)
     instrument = recognise_instrument(first, given.for_record(leader.time_unit, {}), asked.instrument)
+    general = replace(given.for_record(leader.time_unit, run.liveliest.row.bench), doses=tuple(doses))
+    lead = recognise(first, general, instrument, asked.test, asked.served, asked.pulses)
     blanks = [(vessel, _flat_or(vessel, first, trace_of)) for vessel in run.blanks]
     entries: list[Entry] = []
     said: dict[str, list[str]] = {}
@@ -92,7 +94,13 @@ def entries_of(run: Run, given: Given, asked: Asked, doses: Sequence[float]) -> 
         bench = replace(bench, doses=(own_dose,) if own_dose else tuple(doses[taken:] or doses))
         try:
             trace = first if vessel is run.liveliest else trace_of(vessel)
-            found = recognise(trace, bench, instrument, asked.test, asked.served, asked.pulses)
+            # The kind of run is the same for all, but a pulse in one vessel may be of another substrate.
+            same = (
+                lead
+                if lead.test.phased or lead.test.slow or (vessel is run.liveliest and bench == general)
+                else None
+            )
+            found = recognise(trace, bench, instrument, asked.test, asked.served, asked.pulses, same)
             windows = found.test.windows(found.clues, asked.joint)
             found, deviations = _less_blanks(found, blanks)
         except InputError as error:
@@ -104,8 +112,13 @@ def entries_of(run: Run, given: Given, asked: Asked, doses: Sequence[float]) -> 
             said.setdefault(text, []).append(vessel.record.vessel)
         repeated = found.test.phased and len(windows) > 1 and (vessel.record.vessel or "all stretches")
         group = vessel.row.group or repeated or ""
-        entries += [Entry(found, w, deviations, vessel.record.vessel, group, run.remarks, own_dose) for w in windows]
-    notes += [text if len(names) == len(run.vessels) else f"Vessel {', '.join(names)}: {text}" for text, names in said.items()]
+        entries += [
+            Entry(found, w, deviations, vessel.record.vessel, group, run.remarks, own_dose) for w in windows
+        ]
+    notes += [
+        text if len(names) == len(run.vessels) else f"Vessel {', '.join(names)}: {text}"
+        for text, names in said.items()
+    ]
     return entries, notes
 
 
@@ -114,10 +127,17 @@ def _flat_or(vessel: Vessel, like: Trace, trace_of: Callable[[Vessel], Trace]) -
     record = vessel.record
     if np.ptp(record.values):
         return trace_of(vessel)
-    return replace(like, time=record.time, values=np.zeros(record.time.size), suspect=np.zeros(record.time.size, dtype=bool))
+    return replace(
+        like,
+        time=record.time,
+        values=np.zeros(record.time.size),
+        suspect=np.zeros(record.time.size, dtype=bool),
+    )
 
 
-def _less_blanks(found: Recognition, blanks: Sequence[tuple[Vessel, Trace]]) -> tuple[Recognition, Array | None]:
+def _less_blanks(
+    found: Recognition, blanks: Sequence[tuple[Vessel, Trace]]
+) -> tuple[Recognition, Array | None]:
     if not blanks:
         return found, None
     trace, inoculum = found.clues.trace, found.clues.bench.inoculum
@@ -134,7 +154,9 @@ def _less_blanks(found: Recognition, blanks: Sequence[tuple[Vessel, Trace]]) -> 
                 f"{trace.source}: the blank {vessel.record.vessel} ends at {blank.time[-1]:g} {trace.time_unit}, "
                 "before the other vessels. End all there with --window, or name other blanks with --blank."
             )
-    scales = [inoculum / vessel.row.bench.get("inoculum", inoculum) if inoculum else 1.0 for vessel, _ in blanks]
+    scales = [
+        inoculum / vessel.row.bench.get("inoculum", inoculum) if inoculum else 1.0 for vessel, _ in blanks
+    ]
     curves = np.array([instrument.background(blank, trace.time) for _, blank in blanks]) * np.c_[scales]
     net = replace(trace, values=trace.values - curves.mean(axis=0))
     return replace(found, clues=replace(found.clues, trace=net)), curves - curves.mean(axis=0)

@@ -47,7 +47,9 @@ def recognise_instrument(trace: Trace, bench: Bench, asked: str | None) -> tuple
                 f"signal is {KINDS[trace.kind]}. Change --instrument, --kind or --signal."
             )
         return INSTRUMENTS[asked], ASKED
-    possible = sorted((one for one in INSTRUMENTS.values() if trace.kind in one.kinds), key=lambda one: one.rank)
+    possible = sorted(
+        (one for one in INSTRUMENTS.values() if trace.kind in one.kinds), key=lambda one: one.rank
+    )
     return next((one, reason) for one in possible if (reason := one.recognise(trace, bench)))
 
 
@@ -58,12 +60,19 @@ def recognise(
     test: str | None = None,
     served: Collection[str] = (),
     pulses: Sequence[float] | None = None,
+    like: Recognition | None = None,
 ) -> Recognition:
-    """`served` are the tests of the models that the user named: the curve alone suggests no other."""
+    """`served` are the tests of the models that the user named: the curve alone suggests no other.
+
+    `like` is another vessel of the same run, whose test this one shares.
+    """
     device, reason = instrument
     trace = device.usable(trace)
     clues = Clues(trace, device, bench, given_onsets(trace, pulses) if pulses else ())
-    chosen, finding = (TESTS[test], Finding(ASKED)) if test else _find_test(clues, served)
+    if like:
+        chosen, finding = like.test, like.finding
+    else:
+        chosen, finding = (TESTS[test], Finding(ASKED)) if test else _find_test(clues, served)
     require_rows(trace.source, trace.time.size, chosen.fewest_rows)
     if not chosen.phased and (fitted := device.as_fitted(trace, bench, chosen.slow)) is not trace:
         clues = Clues(fitted, instrument_for(device.name, fitted.kind), bench, clues.given)
