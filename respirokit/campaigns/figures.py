@@ -136,7 +136,7 @@ def trend_figure(campaign: Campaign) -> Figure:
         keys.append(Line2D([], [], marker="o", ls="", color=DATA_COLOUR, markerfacecolor="white", label=text))
     if keys:
         figure.legend(handles=keys, loc="outside lower center", ncols=4, frameon=False)
-    figure.suptitle(label(f"Estimates of {campaign.usual_model}, with 95% intervals"), fontsize="medium")
+    figure.suptitle(label(f"{campaign.trended}, with 95% intervals"), fontsize="medium")
     return figure
 
 
@@ -154,8 +154,8 @@ def _choices(ax: Axes, campaign: Campaign, axis: _Axis, colours: Mapping[str, st
 
 @gallery.register
 def _(campaign: Campaign) -> Iterator[tuple[str, Figure]]:
-    caption = (
+    lead = (
         f"Every pulse is shown with its fit of {campaign.usual_model}, the model that most prefer, so that "
-        "the estimates can be compared. A triangle marks a value beyond the scale."
+        "the estimates can be compared. "
     )
-    yield caption, trend_figure(campaign)
+    yield lead * (campaign.usual_test == "pulse") + "A triangle marks a value beyond the scale.", trend_figure(campaign)

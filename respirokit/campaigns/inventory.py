@@ -14,6 +14,7 @@ from respirokit.campaigns.folder import MARKER
 from respirokit.campaigns.sample_sheet import Sample, read_samples
 from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.respirometry.read.vessel_sheet import is_vessel_sheet
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".asc", ".prn", ".log", ".lvm", ".xls", ".xlsx", ".xlsm")
 
@@ -50,6 +51,7 @@ class Inventory:
     entries: list[Entry]
     missing: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    vessel_sheets: list[Path] = field(default_factory=list)
 
 
 def some(names: Sequence[str]) -> str:
@@ -95,7 +97,7 @@ def common_folder(paths: Sequence[Path]) -> Path:
 
 
 def take_inventory(
-    paths: Sequence[Path], samples: PathLike | None, pattern: str | None, deep: bool, date_order: str | None
+    paths: Sequence[Path], samples: PathLike | None, pattern: str | None, deep: bool, date_order: str | None, vessels: PathLike | None = None
 ) -> Inventory:
     """Files are taken as named; from a folder, those that fit `pattern` or else look like tables."""
     root = common_folder(paths)
@@ -106,11 +108,12 @@ def take_inventory(
             f"{some(sorted(map(str, sheets)))} are all sample sheets. Choose one with --samples."
         )
     samples = samples if samples is not None else next(iter(sheets), None)
-    not_records = {os.path.abspath(path) for path in (*sheets, *([samples] if samples else []))}
+    vessel_sheets = [vessels] if vessels else list(filter(is_vessel_sheet, seen))
+    not_records = {os.path.abspath(path) for path in (*sheets, *vessel_sheets, *([samples] if samples else []))}
     named = {_name(path, root): path for path in seen if os.path.abspath(path) not in not_records}
     everything = [Entry(name, named[name]) for name in sorted(named, key=_natural)]
     files = [entry for entry in everything if not os.path.isdir(entry.path)]
-    found = Inventory(root, [])
+    found = Inventory(root, [], vessel_sheets=list(map(Path, vessel_sheets)))
     if samples is not None:
         rows, found.warnings = read_samples(samples, date_order)
         # Files that were picked by name may well be a part of what the sheet lists.

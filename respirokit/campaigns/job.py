@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from respirokit.data.record import Record
 from respirokit.errors import RespirokitError
 from respirokit.respirometry.analysis import Analysis, analyse
+from respirokit.respirometry.read.runs import Run
 from respirokit.results import plain
 
 Extension = Callable[[Analysis], Analysis]
@@ -20,7 +20,7 @@ _one_at_a_time = threading.RLock()
 @dataclass(frozen=True)
 class Job:
     name: str
-    record: Record
+    run: Run
     options: Mapping[str, Any]
 
 
@@ -49,9 +49,9 @@ def crashed(job: Job) -> Done:
 def work(extend: Extension | None, with_report: bool, job: Job) -> Done:
     try:
         with _one_at_a_time:
-            analysis = analyse(job.record, **job.options)
+            analysis = analyse([job.run], **job.options)  # type: ignore[list-item]
             analysis = extend(analysis) if extend else analysis
-            content = {"respirograms": [r.to_dict() for r in analysis.respirograms], "notes": analysis.notes}
+            content = {"respirograms": [r.to_dict() for r in analysis.respirograms], "notes": analysis.general_warnings()}
             result = json.dumps(plain(content), allow_nan=False)
             return Done(job.name, result, _report(analysis) if with_report else {})
     except Exception as error:

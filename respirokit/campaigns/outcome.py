@@ -7,7 +7,7 @@ import json
 import math
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from respirokit.campaigns.folder import record_folder
@@ -43,6 +43,12 @@ class Pulse:
     warnings: tuple[str, ...]
     # Of the closest model, and of the campaign's usual one if that was fitted.
     estimates: Mapping[str, Mapping[str, Quantity]]
+    # In the field's units.
+    answers: Mapping[str, Quantity] = field(default_factory=dict)
+    test: str = "pulse"
+    instrument: str = ""
+    vessel: str = ""
+    group: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,6 +119,8 @@ class Outcome:
                     shown["verdict"]["evidence"],
                     (*self.notes, *shown["warnings"]),
                     estimates,
+                    {name: self._quantity(a, self.time_unit) for name, a in shown["answers"].items()},
+                    *(shown[key] for key in ("test", "instrument", "vessel", "group")),
                 )
             )
         return pulses

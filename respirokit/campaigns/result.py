@@ -72,13 +72,30 @@ class Campaign(Result):
         return tuple(p for record in self.records for p in record.pulses(self.time_unit, self.usual_model))
 
     @cached_property
+    def usual_test(self) -> str:
+        return Counter(pulse.test for pulse in self.pulses).most_common(1)[0][0]
+
+    @property
+    def trended(self) -> str:
+        """What the trends show."""
+        of_pulses = self.usual_test == "pulse"
+        return f"Parameters of {self.usual_model}" if of_pulses else f"Answers of the {self.usual_test} tests"
+
+    @cached_property
     def trends(self) -> dict[tuple[str, str], list[tuple[Pulse, Quantity, bool]]]:
-        """By name and unit, the usual model's estimates, each with whether it can be trusted."""
+        """By name and unit, each estimate with whether it can be trusted.
+
+        For pulses they are the usual model's parameters, and for any other test its answers.
+        """
         trends: dict[tuple[str, str], list[tuple[Pulse, Quantity, bool]]] = {}
         for pulse in self.pulses:
-            for name, found in pulse.estimates.get(self.usual_model, {}).items():
+            if self.usual_test == "pulse":
+                estimates, comparable = pulse.estimates.get(self.usual_model, {}), pulse.selected == self.usual_model
+            else:
+                estimates, comparable = pulse.answers, bool(pulse.selected) and pulse.test == self.usual_test
+            for name, found in estimates.items():
                 if not name.startswith(_NOT_TRENDED):
-                    is_sound = pulse.selected == self.usual_model and found.status == DETERMINED
+                    is_sound = comparable and found.status == DETERMINED
                     trends.setdefault((name, found.unit), []).append((pulse, found, is_sound))
         return trends
 
@@ -118,7 +135,7 @@ class Campaign(Result):
         for (name, unit), points in self.trends.items():
             if values := [found.value for _, found, is_sound in points if is_sound]:
                 rows.append([name, float(np.median(values)), min(values), max(values), unit, len(values)])
-        title = f"Parameters of {self.usual_model}, where it was chosen and they are determined"
+        title = f"{self.trended}, where {'it was chosen and ' * (self.usual_test == 'pulse')}they are determined"
         return [Grid(["parameter", "median", "lowest", "highest", "unit", "pulses"], rows, title)] * bool(
             rows
         )
@@ -131,9 +148,12 @@ class Campaign(Result):
             link.target = record.report
             return link
 
+        tests = {p.test for p in pulses}
         columns: dict[str, list[Any]] = {
             "file": [file(p.record) for p in pulses],
+            "vessel": [p.vessel for p in pulses],
             "date": [date_text(p.record.date) for p in pulses],
+            "test": [p.test * (tests != {"pulse"}) for p in pulses],
             f"dose at ({self.time_unit})": [p.start for p in pulses],
             "dose (mg/L)": [p.dose or "" for p in pulses],
             "model": [p.selected or "none fits" for p in pulses],

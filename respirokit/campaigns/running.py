@@ -7,7 +7,6 @@ import inspect
 import json
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -18,14 +17,16 @@ from respirokit.campaigns.inventory import Entry, Inventory, take_inventory
 from respirokit.campaigns.job import Done, Extension, Job, crashed, failed, work
 from respirokit.campaigns.outcome import Outcome
 from respirokit.campaigns.result import Campaign
-from respirokit.data.reader import read
+from respirokit.data.reader import READING_DEFAULTS
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
-from respirokit.model.model import Model, library_names, load_model
+from respirokit.model.model import Model
 from respirokit.parallel import Executor, spread
 from respirokit.parallel.task import pack
 from respirokit.progress import track
 from respirokit.respirometry.analysis import analyse
+from respirokit.respirometry.fit.candidates import AUTOMATIC, Offer
+from respirokit.respirometry.read.runs import read_runs
 from respirokit.results import plain
 
 
@@ -34,7 +35,7 @@ def _defaults(function: Any) -> dict[str, Any]:
     return {p.name: p.default for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "executor"}
 
 
-_READING = _defaults(read)
+_READING = READING_DEFAULTS | {"vessel_column": None}
 # The design of a next experiment takes longer than the fits, and a campaign has no use for one per record.
 _ANALYSING: dict[str, Any] = _defaults(analyse) | {"recommend": False}
 
@@ -65,7 +66,7 @@ def campaign(
     Further keywords go to `analyse`.
     """
     options = _checked(options)
-    inventory = take_inventory(_paths(folder), samples, pattern, recursive, options["date_order"])
+    inventory = take_inventory(_paths(folder), samples, pattern, recursive, options["date_order"], options["vessels"])
     store = None if out is None else Folder(out, inventory.root)
     if store:
         store.claim(overwrite)
@@ -100,11 +101,9 @@ def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
         if name not in known:
             raise unknown_name("option", name, known, "campaign")
     options = known | dict(options)
-    models, library = options["models"], library_names()
-    options["models"] = [
-        m if isinstance(m, str) and (m in library or f"{m}-respirometer" in library) else load_model(m)
-        for m in ([models] if isinstance(models, str | os.PathLike | Model) else models)
-    ]
+    if options["models"] is not None:
+        offer = Offer.of(options["models"], plain=True)
+        options["models"] = [*offer.named, *[AUTOMATIC] * offer.automatic]
     return options
 
 
@@ -137,6 +136,7 @@ class _Run:
         self.inventory, self.options, self.store, self.with_reports = inventory, options, store, with_reports
         self.entries = {entry.name: entry for entry in inventory.entries}
         self.described = {name: _described(value) for name, value in (options | {"extend": extend}).items()}
+        self.described["vessels"] = [checksum(path) for path in inventory.vessel_sheets if path.is_file()]
         self.keys: dict[str, str] = {}
         self.outcomes: dict[str, Outcome] = {}
 
@@ -162,12 +162,13 @@ class _Run:
             try:
                 if os.path.exists(entry.path) and not os.path.isfile(entry.path):
                     raise InputError(f"{entry.path}: is a pipe or a device, not a file. Move it elsewhere.")
-                record = read(entry.path, **{name: options[name] for name in _READING})
+                reading = {name: options[name] for name in _READING}
+                (run,) = read_runs([entry.path], options["blank"], options["vessels"], **reading)
             except Exception as error:
                 self.accept(failed(entry.name, error))
             else:
-                own = {name: options[name] for name in _ANALYSING}
-                yield Job(entry.name, replace(record, source=entry.name), own)
+                own = {name: options[name] for name in (*_ANALYSING, "temperature")}
+                yield Job(entry.name, run.named(entry.name), own)
 
     def accept(self, done: Done) -> None:
         entry = self.entries[done.name]

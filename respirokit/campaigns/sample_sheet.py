@@ -3,15 +3,20 @@
 import datetime as dt
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from typing import Any
 
 from respirokit.data.cells import Cells, Numbers, read_cells, read_dates
+from respirokit.data.headings import parse_heading
 from respirokit.data.log import Log, quote
 from respirokit.data.numbers import bare, is_missing
+from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.respirometry.bench import amount, substrate_of
+from respirokit.respirometry.instruments import INSTRUMENTS
+from respirokit.respirometry.lab_tests import TESTS
 
 _SPELLINGS = {
     "file": "file|files|filename|file name|data file|path|record",
@@ -33,8 +38,9 @@ _NUMBERS = (*_LISTS, "biomass", "probe_tau", "temperature")
 _WORDS = ("kind", "signal", "time_unit", "sheet")
 _CONCENTRATION = re.compile(r"(mg|g|kg)(?:cod|o2|n|nh4-?n)?(?:(?:/|per)?(l|m3|dm3)|(l|m)-[13])(?:cod|n)?")
 _GRAMS = {"mg": 1e-3, "g": 1.0, "kg": 1e3}
-_AMMONIUM = re.compile(r"(?i)\s*(ammoni|nh[34])")
-_NITRITE = re.compile(r"(?i)\s*(nitrite|(na)?no2)")
+# Columns that stay labels too, and are only that where their cells do not fit.
+_AMOUNTS = {"sample share": "sample_share", "sample cod": "sample_cod", "vss": "vss", "mlvss": "vss"}
+_NAMES: dict[str, Collection[str]] = {"test": TESTS, "instrument": INSTRUMENTS}
 
 
 @dataclass
@@ -114,16 +120,33 @@ def _row_options(
         elif key in _WORDS:
             options[key] = cell.lower() if key == "kind" else cell
         elif key == "substrate":
-            if _NITRITE.match(cell):
-                raise log.error(
-                    f"{heading}: yields are known for COD and ammonium, not for {quote(cell)}. "
-                    "Rename the column to keep it as a label, and leave this dose empty.",
-                    line,
-                )
-            options[key] = "ammonium" if _AMMONIUM.match(cell) else "cod"
+            options[key] = substrate_of(cell, strict=False)
     if "dose" in options and re.search(r"g ?(nh4-?)?n\b", _parts(table.header[columns["dose"]])[1]):
         options.setdefault("substrate", "ammonium")
     return options
+
+
+def _from_labels(header: list[str], rows: Mapping[int, list[str]], separator: str, log: Log) -> dict[int, dict[str, Any]]:
+    """By line, the options in columns that may as well be a lab's own labels."""
+    found: dict[int, dict[str, Any]] = {line: {} for line in rows}
+    for i, heading in enumerate(header):
+        name, cells = _parts(heading)[0], {line: row[i] for line, row in rows.items() if not is_missing(row[i])}
+        own: dict[int, Any] = {}
+        if name in _NAMES and all(cell.lower() in _NAMES[name] for cell in cells.values()):
+            own = {line: cell.lower() for line, cell in cells.items()}
+        elif name in _AMOUNTS:
+            numbers, name = Numbers(list(cells.values()), separator, log), _AMOUNTS[name]
+            try:
+                for line, cell in cells.items():
+                    unit = "%" if cell.endswith("%") else parse_heading(heading).unit
+                    for value in numbers.one(cell.removesuffix("%"), heading, line):
+                        own[line] = amount(f"{value!r} {unit}", name)
+            except InputError as error:
+                own = {}
+                log.warnings.append(f"{log.source}: the column {quote(heading)} is only a label. {error}")
+        for line, value in own.items():
+            found[line][name] = value
+    return found
 
 
 def _add(sample: Sample, options: dict[str, Any], line: int, log: Log) -> None:
@@ -174,13 +197,14 @@ def read_samples(path: PathLike, date_order: str | None = None) -> tuple[list[Sa
         dates = read_dates({line: row[at] for line, row in rows.items()}, table.header[at], date_order, log)
     used = {i for key, i in columns.items() if key not in ("substrate", "temperature")}
     labelled = {heading: i for i, heading in enumerate(table.header) if heading and i not in used}
+    further = _from_labels(table.header, rows, table.separator, log)
     samples: dict[str, Sample] = {}
     for line, cells in rows.items():
         name = cells[columns["file"]]
         if not bare(name):
             raise log.error("names no file. Repeat the file's name in each of its rows.", line)
         sample = samples.setdefault(name, Sample(name, f"{log.source}, {log.row_word} {line}"))
-        _add(sample, _row_options(cells, line, table, columns, numbers, log), line, log)
+        _add(sample, _row_options(cells, line, table, columns, numbers, log) | further[line], line, log)
         sample.date = sample.date or dates.get(line)
         sample.labels.append({heading: cells[i] for heading, i in labelled.items()})
     return list(map(_in_time_order, samples.values())), log.warnings

@@ -12,6 +12,8 @@ Row = dict[str, Any]
 
 _FIRST = ("file", "pulse", "date")
 _LAST = ("not determined", "warnings", "error", "report")
+# Answers are in the field's units and may be per litre of sample, so they differ from parameters of one name.
+_ANSWER = "answer "
 _LONGEST_CELL = 32_000  # Excel's limit is 32,767.
 
 
@@ -23,24 +25,32 @@ def headed(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
+def _cells(found: Mapping[str, Quantity], prefix: str = "") -> Row:
+    return {
+        headed(prefix + name + suffix, one.unit): number if math.isfinite(number) else None
+        for name, one in found.items()
+        for suffix, number in (("", one.value), (" low", one.low), (" high", one.high))
+    }
+
+
 def _estimates(estimates: Mapping[str, Quantity]) -> Row:
-    row: Row = {}
-    for name, found in estimates.items():
-        for suffix, number in (("", found.value), (" low", found.low), (" high", found.high)):
-            row[headed(name + suffix, found.unit)] = number if math.isfinite(number) else None
     doubts = [f"{name}: {found.status}" for name, found in estimates.items() if found.status != DETERMINED]
-    return row | {"not determined": "; ".join(doubts)}
+    return _cells(estimates) | {"not determined": "; ".join(doubts)}
 
 
 def _pulse_row(pulse: Pulse, time_unit: str, model: str | None) -> Row:
     return {
         "pulse": pulse.number,
+        **({"vessel": pulse.vessel, "replicate group": pulse.group} if pulse.vessel else {}),
         "status": "ok" if pulse.selected else "no model fits",
         "selected": pulse.selected or "",
         "evidence": pulse.evidence if pulse.selected else "",
         f"start ({time_unit})": pulse.start,
         "dose (mg/L)": pulse.dose,
         "biomass (mg/L)": pulse.biomass,
+        "recognised test": pulse.test,
+        "recognised instrument": pulse.instrument,
+        **_cells(pulse.answers, _ANSWER),
         **_estimates(pulse.estimates.get(model or "", {})),
         "warnings": " ".join(pulse.warnings)[:_LONGEST_CELL],
     }

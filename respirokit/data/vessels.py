@@ -47,6 +47,8 @@ def read_vessels(
         columns = signal_candidates(table, taken, options.get("kind"))
         if label or not _are_vessels(file, columns):
             columns = [choose_signal(table, taken, options.get("kind"), log)]
+        else:
+            columns = _with_lettered(file, columns, taken)
     if label:
         log.notes.append(f"{label.label.capitalize()} tells the vessels apart.")
         return [
@@ -108,6 +110,17 @@ def _are_vessels(file: SignalFile, columns: Sequence[Column]) -> bool:
     if headings[0].kind:
         return True
     return _move_together([file.table.numbers(column, file.log.scratch()) for column in columns])
+
+
+def _with_lettered(file: SignalFile, vessels: list[Column], taken: Sequence[Column]) -> list[Column]:
+    """Where vessels run from a to z, n is no counter and T no temperature."""
+    names = {column.name for column in vessels}
+    return [
+        column
+        for column in file.table.columns
+        if column in vessels
+        or (column not in taken and len(column.name) == 1 and chr(ord(column.name) - 1) in names)
+    ]
 
 
 def _move_together(series: Sequence[Array]) -> bool:

@@ -41,6 +41,9 @@ _LEAST_KEPT, _MOST_SHARP_BLOCKS = 0.5, 2500
 _LOOKS_WHITE = 0.05
 # Noise this many times the residuals would lie wholly in what the fit absorbs: a guess, not an estimate.
 _MOST_HIDDEN = 4.0
+# Any small misfit looks like slow proportional noise, so less of that may hide. In its place comes noise
+# that is at most this many times slower than the residuals.
+_MOST_HIDDEN_RELATIVE, _SLOWER_THAN_SEEN = 2.0, 2.0
 # Misfit near the peak also looks like proportional noise, so that needs more than the usual evidence.
 _PROPORTIONAL_EVIDENCE = 15.0
 
@@ -299,11 +302,24 @@ class Group:
                 deviance, vector = self.optimise(rival)
                 self.adopt(rival, vector)
                 if self.noise.correlated:
-                    # Unequal variances can pass for correlation, which then has to earn its place again.
-                    alone = proportional(only(Noise()), [], scales)
-                    without, floor = self.optimise(alone)
-                    if without < deviance + penalty * (len(vector) - 2) + 2.0:
-                        self.adopt(alone, floor)
+                    self._question_correlation(deviance + penalty * (len(vector) - 2) + 2.0, scales)
+
+    def _question_correlation(self, score: float, scales: Scales) -> None:
+        """Unequal variances can pass for correlation, which then has to earn its place again."""
+        alone = proportional(only(Noise()), [], scales)
+        without, floor = self.optimise(alone)
+        if without < score:
+            self.adopt(alone, floor)
+        elif (self.noise.sigma or 0.0) > _MOST_HIDDEN_RELATIVE * self.deviance(alone.build(floor))[1]:
+            # Only as slow as the residuals themselves show, with room for what the fit has absorbed.
+            relative = [
+                matrix[:, -1] / sampling.scale(alone.build(floor), level)
+                for sampling, matrix, level in zip(self.samplings, self.matrices, self.levels, strict=True)
+            ]
+            seen = -scales.step / math.log(np.clip(_autocorrelation(relative, 1)[1], 0.05, 0.999))
+            visible = family("ar1", replace(scales, span=min(2 * _SLOWER_THAN_SEEN * seen, scales.span)))
+            rival = proportional(visible, [math.log(seen)], scales)
+            self.adopt(rival, self.optimise(rival)[1])
 
     def _average_until_rough(self, times: Array) -> None:
         unknowns = self.matrices[0].shape[1] - 1

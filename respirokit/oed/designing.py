@@ -58,7 +58,7 @@ def design(
     draws = posterior.draws if isinstance(posterior, Draws) else posterior
     with one_blas_thread():
         study = resolve(content | keys, place, folder, earlier, draws, inputs or {}, seed)
-        plain = study.space.plain() if against is None else _as_plan(against, study)
+        plain = study.space.plain() if against is None else as_plan(against, study)
         plain_name = PLAIN if against is None else against.name or "the earlier experiment"
         try:
             return Designer(study, plain, seed).design(plain_name)
@@ -77,6 +77,6 @@ def _with_rivals_true(study: Study) -> Study:
     return replace(study, file=study.file.model_copy(update={"truth": rivals}), notes=(*study.notes, note))
 
 
-def _as_plan(experiment: Experiment, study: Study) -> Plan:
+def as_plan(experiment: Experiment, study: Study) -> Plan:
     template = experiment.replace(times=np.sort(experiment.times), data={})
     return Plan(template, tuple(experiment.data) or study.outputs, float(template.times[-1]))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,8 @@ class Design(Result):
     _point: Array
     _front: Array | None = None
     _closing_steps: tuple[str, ...] = ()
+    # For a lab test: its sample share, dose, duration and aeration. The closing steps are then the protocol.
+    settings: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def experiments(self) -> tuple[Experiment, ...]:
@@ -82,7 +84,7 @@ class Design(Result):
     @property
     def protocol(self) -> list[str]:
         """The steps at the bench."""
-        plans = self._found.plans
+        plans = () if self.settings else self._found.plans
         steps = [
             f"Experiment {i}: {step}" if len(plans) > 1 else step
             for i, plan in enumerate(plans, start=1)
@@ -223,6 +225,7 @@ class Design(Result):
             "function": dict(zip(("value", "sd"), found.function(0), strict=True))
             if study.functions
             else None,
+            "settings": self.settings,
             "pairs": self._pairs,
             "equivalence": self.equivalence and self.equivalence.to_dict(),
             "front": [{"criteria": d._found.values, "experiments": d._experiments()} for d in self.front],

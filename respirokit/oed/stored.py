@@ -81,6 +81,7 @@ def store_design(design: Design) -> Content:
         "plain": _store_plan(design._plain.plans[0], arrays),
         "plain_name": design._plain_name,
         "closing_steps": design._closing_steps,
+        "settings": design.settings,
         "point": design._point,
         "front": design._front,
         "rival_starts": [[*pair, starts] for pair, starts in memory.starts.items()],
@@ -107,5 +108,5 @@ def load_design(stored: Content, arrays: Arrays, place: str) -> Design:
     point = np.array(stored["point"], dtype=float).reshape(len(plans) * len(study.space.free))
     return Design(
         study, Assessment(study, plans, memory), plain, stored["plain_name"], stored["seed"], point,
-        _array(stored["front"]), tuple(stored["closing_steps"]),
+        _array(stored["front"]), tuple(stored["closing_steps"]), stored.get("settings", {}),
     )  # fmt: skip

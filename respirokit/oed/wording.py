@@ -60,7 +60,7 @@ def _factor(gain: float) -> str:
 
 def _headline(design: Design) -> str:
     study, name = design._study, design._plain_name
-    subject = "This design" if study.space.free else "This experiment"
+    subject = "This design" if study.space.free or design.settings else "This experiment"
     clauses = [text for text in (_about_models(design), _about_precision(design)) if text]
     sentences = [f"{'It' if k else subject} {text}." for k, text in enumerate(clauses)]
     if study.counts_earlier:
@@ -177,6 +177,7 @@ def _conditions(design: Design) -> str:
         for name, signal in plain.inputs.items()
         if name in study.file.values
     ]
+    parts = [] if design.settings else parts
     if design._plain_name == PLAIN:
         parts += ["even feeding"] * bool(study.file.feeds)
         parts += ["evenly spaced samples"] * bool(study.space.sampling.count)

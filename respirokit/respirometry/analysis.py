@@ -25,7 +25,7 @@ from respirokit.respirometry.choose.judging import judge
 from respirokit.respirometry.fit.candidates import Offer
 from respirokit.respirometry.fit.setup import Setup
 from respirokit.respirometry.lab_tests import TESTS, Finding
-from respirokit.respirometry.read.runs import read_records, runs_of
+from respirokit.respirometry.read.runs import Run, read_runs
 from respirokit.respirometry.recognise.entries import Asked, Entry, entries_of, within
 from respirokit.respirometry.recognise.recognition import check_names
 from respirokit.respirometry.respirogram import Respirogram
@@ -105,16 +105,9 @@ def analyse(
     )
     offer = Offer.of(models, plain=not (test or instrument or sample_share or sample_cod))
     asked = Asked(kind, instrument, test, pulses, window, joint, offer.served)
-    blanks = [str(name) for name in (blank if isinstance(blank, list | tuple) else [blank])]
-
     entries: list[Entry] = []
     notes: list[str] = []
-    found = [
-        r
-        for item in items
-        for r in ([item] if isinstance(item, Record) else read_records(item, blanks, kind=kind, **reading))
-    ]
-    runs = list(runs_of(found, blanks, vessels))
+    runs = read_runs(items, blank, vessels, kind=kind, **reading)
     for run in runs:
         own, said = entries_of(
             run, given, asked, doses[sum(entry.dose_count for entry in entries) :] or doses
@@ -167,9 +160,9 @@ def _check(
     test: str | None,
     diluted_jointly: bool,
 ) -> None:
-    if not items or not all(isinstance(item, Record | str) or hasattr(item, "__fspath__") for item in items):
+    if not items or not all(isinstance(item, Record | Run | str) or hasattr(item, "__fspath__") for item in items):
         raise InputError("analyse takes file paths or Records, as in Record(time, values, 'min', kind='do').")
-    for folder in (item for item in items if not isinstance(item, Record) and os.path.isdir(item)):  # type: ignore[arg-type]
+    for folder in (item for item in items if not isinstance(item, Record | Run) and os.path.isdir(item)):  # type: ignore[arg-type]
         raise InputError(f"{folder} is a folder. Analyse its files with campaign().")
     if isinstance(noise, str):
         check_name(noise)

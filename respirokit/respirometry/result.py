@@ -68,7 +68,7 @@ class Analysis(Result):
             any(r.vessel for r in entries) or all(r.test == "activity" for r in entries)
         )
 
-    def _general_warnings(self) -> tuple[str, ...]:
+    def general_warnings(self) -> tuple[str, ...]:
         return (*self.notes, *(text for text, agree in self._yields if not agree))
 
     @cached_property
@@ -78,14 +78,14 @@ class Analysis(Result):
         shared = set.intersection(*(set(r.warnings) for r in self.respirograms)) if self.is_table else set()
         once = [text for text in self.respirograms[0].warnings if text in shared]
         own = (f"{r.title()}: {text}" for r in self.respirograms for text in r.warnings if text not in shared)
-        return (*self._general_warnings(), *once, *own)
+        return (*self.general_warnings(), *once, *own)
 
-    def _answer_names(self) -> dict[str, str]:
+    def answer_units(self) -> dict[str, str]:
         """With their units."""
         return {name: answer.unit for r in self.respirograms for name, answer in r.answers.items()}
 
     def _overview(self) -> Grid:
-        names = list(self._answer_names().items())[:_ANSWERS_SHOWN]
+        names = list(self.answer_units().items())[:_ANSWERS_SHOWN]
         one_file = len({r.file for r in self.respirograms}) == 1
 
         def cell(r: Respirogram, name: str) -> str:
@@ -148,7 +148,7 @@ class Analysis(Result):
     def own_warnings(self) -> tuple[str, ...]:
         if len(self.respirograms) == 1:
             return (*self.notes, *self.respirograms[0].own_warnings())
-        return self.warnings if self.is_table else self._general_warnings()
+        return self.warnings if self.is_table else self.general_warnings()
 
     def parts(self) -> Sequence[tuple[str, Result]]:
         own = [(r.title(), r) for r in self.respirograms if not self.is_table or r.extras]

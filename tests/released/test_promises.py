@@ -109,7 +109,9 @@ def test_the_same_command_gives_the_same_keys_units_and_values(release, folder, 
         old, new = old["fits"]["single-monod"], new["fits"]["single-monod"]
     for name, estimate in old["parameters"].items():
         assert new["parameters"][name]["unit"] == estimate["unit"]
-        assert new["parameters"][name]["value"] == pytest.approx(estimate["value"], abs=estimate["stderr"])
+        # A term that 0.1.0 lacked, such as the probe's lag, may move an estimate within the new interval.
+        reach = estimate["stderr"] + new["parameters"][name]["stderr"]
+        assert new["parameters"][name]["value"] == pytest.approx(estimate["value"], abs=reach)
 
 
 def test_saved_model_files_still_compete(release):

@@ -29,11 +29,19 @@ def test_the_true_model_is_chosen(name, sd, phi):
 
 @pytest.mark.parametrize("curve", [made.haldane, made.growing])
 @pytest.mark.parametrize(("kind", "phi"), [("our-ex", 0), ("our-ex", 0.75), ("our", 0), ("do", 0.5)])
-def test_inhibition_and_growth_get_none_fits(curve, kind, phi):
+def test_none_of_the_books_models_fits_inhibition_or_growth(curve, kind, phi):
     values = made.dissolved_oxygen(curve, T) if kind == "do" else curve(T) + 0.2 * (kind == "our")
-    pulse = judged(record(T, values, kind, phi=phi))
+    pulse = judged(record(T, values, kind, phi=phi), models=list(TRUTHS))
     assert (pulse.selected, pulse.verdict.evidence) == (None, "none fits")
     assert pulse.warnings[0].startswith("None fits")
+
+
+@pytest.mark.parametrize("kind", ["our-ex", "our", "do"])
+def test_inhibition_is_chosen_and_says_that_growth_looks_alike(kind):
+    values = made.dissolved_oxygen(made.haldane, T) if kind == "do" else made.haldane(T) + 0.2 * (kind == "our")
+    pulse = judged(record(T, values, kind))
+    assert pulse.selected == "haldane"
+    assert any("Growth on the dose" in remark for remark in pulse.remarks)
 
 
 def test_units_and_thinning_do_not_change_the_verdict():

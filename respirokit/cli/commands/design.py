@@ -70,11 +70,12 @@ def design(
         int | None, typer.Option(metavar="N", min=10, help="Simulate and refit the design N times.")
     ] = None,
     total: Annotated[float | None, _limit("The most substrate, as a multiple of the earlier total.")] = None,
-    duration: Annotated[float | None, _limit("In the record's time unit. Default: as before.")] = None,
+    share: Annotated[float | None, _limit("The largest share of a sample. Default: 0.6.")] = None,
+    duration: Annotated[float | None, _limit("The longest, in the record's time unit.")] = None,
     doses: Annotated[int | None, _limit("The most doses. Default: 5.")] = None,
     gap: Annotated[float | None, _limit("The least time between two doses.")] = None,
     lowest_do: Annotated[float | None, _limit("In mg/L, where DO is modelled. Default: 2.")] = None,
-    target: Annotated[str | None, _limit("The parameter to tighten. Default: the weakest.")] = None,
+    target: Annotated[str | None, _limit("The parameter or answer to tighten.")] = None,
     dose: Annotated[float | None, _limit("The earlier dose in mg COD/L, if analyse was not told.")] = None,
     volume: Annotated[float | None, _limit("The reactor's volume in L.")] = None,
     stock: Annotated[float | None, _limit("The stock's strength in mg COD/L.")] = None,
@@ -99,7 +100,7 @@ def design(
         from respirokit.oed import Design, design
 
         keys = given(robust=robust, alone=alone, effort=effort)
-        limits = given(total=total, duration=duration, doses=doses, gap=gap, lowest_do=lowest_do)
+        limits = given(total=total, share=share, duration=duration, doses=doses, gap=gap, lowest_do=lowest_do)
         limits |= given(target=target, dose=dose, volume=volume, stock=stock, pipette=pipette)
         of_fit = given(pulse=pulse, posterior=posterior or None)
         saved = file.is_dir() or file.suffix.lower() == ".json"

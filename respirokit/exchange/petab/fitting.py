@@ -40,6 +40,7 @@ class _Posterior:
     """What `descend` and `Profiler` take: both their objective and its problem."""
 
     rtol = _PRECISION
+    incidental = unprofiled = ()
 
     def __init__(self, petab: PetabProblem) -> None:
         self.petab, self.problem, self.names = petab, self, petab.names
@@ -67,6 +68,8 @@ class _Posterior:
 
 class _Shifted:
     """`descend` takes logarithms where a lower bound is positive. If `linear`, such bounds move to zero."""
+
+    incidental = ()
 
     def __init__(self, posterior: _Posterior, linear: bool) -> None:
         self.posterior, self.problem, self.model, self.rtol = posterior, self, posterior.model, posterior.rtol

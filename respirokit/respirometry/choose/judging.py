@@ -16,9 +16,9 @@ from respirokit.structure.adequacy import misfit
 from respirokit.structure.verdict import MODERATE, STRONG, Verdict, compare, plain_residuals
 
 _FRONT_RUNNERS = 2
-# A model with idle parameters crawls along a flat valley for ever. Only those still in the running are
-# followed to the end, and get profiles.
-_ROUGH_BUDGET = 25
+# A model with idle parameters crawls along a flat valley for ever. Only the chosen one, and rivals that are
+# as simple, are followed to the end and get profiles.
+_ROUGH_BUDGET, _RICHER_BUDGET = 25, 60
 _NO_LAG = (
     "The rate rises for longer than a start-up lag lasts, as under growth or inhibition. Offer such models "
     "with --models, or allow a longer lag with --lag."
@@ -57,7 +57,7 @@ def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgemen
     outset = starting_values(setup, ordered)
     starts = outset.values
     named = {c.name: c for c in sorted(candidates, key=lambda c: c.role != ALWAYS) if c.name in starts}
-    fits = {name: _final_fit(setup, candidate, starts[name], rough=True) for name, candidate in named.items()}
+    fits = {name: _final_fit(setup, candidate, starts[name], _ROUGH_BUDGET) for name, candidate in named.items()}
     verdict, unproven = _verdict(setup, fits, named)
     beside = {name: fit for name, fit in fits.items() if named[name].role == BESIDE}
     rivalry = compare(beside | {verdict.best: fits[verdict.best]}).scores if beside else {}
@@ -66,11 +66,15 @@ def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgemen
         for name in sorted(beside, key=lambda n: rivalry[n].bic)
         if rivalry[name].bic < rivalry[verdict.best].bic - STRONG
     )
+    size = len(fits[verdict.best].names)
     for name, fit in fits.items():
-        if name not in (verdict.best, *verdict.rivals):
-            fits[name] = replace(fit, _intervals="quadratic")
-        elif not all(optimum.finished for optimum in (fit._solution.optimum, *fit._solution.optima)):
-            fits[name] = _final_fit(setup, named[name], fit.values, rough=False)
+        richer = len(fit.names) > size
+        finished = all(optimum.finished for optimum in (fit._solution.optimum, *fit._solution.optima))
+        if name in (verdict.best, *verdict.rivals) and not finished:
+            budget = _RICHER_BUDGET if richer else None
+            fits[name] = _final_fit(setup, named[name], fit.values, budget)
+        if name != verdict.best and (richer or name not in verdict.rivals):
+            fits[name] = replace(fits[name], _intervals="quadratic")
     contenders = {name: fits[name] for name in (*verdict.rivals, *unproven)}
     shown = {name: fit for name, fit in fits.items() if name in verdict.scores or name in beside}
     return Judgement(
@@ -134,7 +138,7 @@ def _front_runners(setup: Setup, candidates: Sequence[Candidate]) -> list[Candid
     return [c for c in usual if c.table.form in ahead or c.table.form not in ranking]
 
 
-def _final_fit(setup: Setup, candidate: Candidate, start: Mapping[str, float], rough: bool) -> Fit:
+def _final_fit(setup: Setup, candidate: Candidate, start: Mapping[str, float], budget: int | None) -> Fit:
     problem, order = setup.problem(candidate, coarse=False), candidate.table.order
     labelled = order and all(name in problem.names for pair in order.swap for name in pair)
     # A rate is by convention the plain slope. Its interval still allows for the noise's correlation.
@@ -142,7 +146,7 @@ def _final_fit(setup: Setup, candidate: Candidate, start: Mapping[str, float], r
     for _ in range(2):
         values = candidate.relabelled(values) if labelled else values
         solution = solve(
-            problem, clipped(problem, values), estimator, budget=_ROUGH_BUDGET if rough else None
+            problem, clipped(problem, values), estimator, budget=budget
         )
         values |= dict(zip(problem.names, solution.optimum.x.tolist(), strict=True))
         if not labelled or candidate.relabelled(values) == values:

@@ -67,6 +67,16 @@ class Cycles:
     def lasts(self, leg: tuple[int, int], first: float = 0.1, last: float = 0.9) -> float:
         return self.passing(leg, last) - self.passing(leg, first)
 
+    def undoes_a_dip(self, rise: tuple[int, int]) -> bool:
+        """Whether DO only comes back to the line that it was following, as after a bubble on the sensor."""
+        trough, peak = rise
+        start = next((first for first, last in self.falls if last == trough), trough)
+        before = np.arange(start, trough)[self.values[start:trough] > self.values[peak]]
+        if before.size < max((trough - start) / 2, 3):
+            return False
+        line = np.polyval(np.polyfit(self.time[before], self.values[before], 1), self.time[peak])
+        return bool(abs(self.values[peak] - line) < _BUMP * (self.values[peak] - self.values[trough]))
+
     def is_straight(self, fall: tuple[int, int]) -> bool:
         return self.lasts(fall, 0.63, 0.9) < _STRAIGHT * self.lasts(fall, 0.1, 0.37)
 

@@ -16,6 +16,8 @@ STEP_FACTOR = 1.5
 _ABRUPT = 0.4
 # A phase between a slower and a faster one is the change itself, unless it lasts this share of the record.
 _TRANSITION = 0.2
+# Oxygen that was used does not come back. A record that falls back by this share of its range was disturbed.
+_FALLS_BACK = 0.2
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,8 @@ def find_phases(time: Array, used: Array) -> list[Phase]:
     time, used = binned(time, used, _POINTS)
     scaled = (time - time[0]) / (np.ptp(time) or 1.0)
     found = [0, time.size]
-    splits = _best_splits(scaled, used - used.mean())
+    disturbed = np.max(np.maximum.accumulate(used) - used) > _FALLS_BACK * np.ptp(used)
+    splits = [] if disturbed else _best_splits(scaled, used - used.mean())
     for count, (misfit, edges) in enumerate(splits[1:], start=2):
         bend = np.polynomial.Polynomial.fit(scaled, used, count)
         simpler = min(splits[count - 2][0], float(np.sum((used - bend(scaled)) ** 2)))

@@ -21,6 +21,9 @@ from respirokit.respirometry.fit.measurement import DOSE, UPTAKE
 from respirokit.simulate.simulator import simulate
 
 PLACE = "the next experiment"
+RESTS_ON_A_MISFIT = "This design rests on {}, which does not fit the data. Find a model that does first."
+# The weight of the target beside that of all kinetic parameters, so that those are not given up for it.
+WEIGHT_OF_TARGET = 0.8
 _USUAL_DOSES, _MOST_DOSES = 5, 20
 _MOST_GRAB_SAMPLES, _MOST_DESIGNED_SAMPLES = 30, 200
 _OXYGEN = re.compile(r"DO|O2?|[SC]_?O2?|oxygen", re.IGNORECASE)
@@ -35,7 +38,7 @@ _INITIAL_SHARE = "initial_share_"
 class Allowance:
     """The limits that `next_experiment` takes."""
 
-    total: float
+    total: float | None
     duration: float | None
     doses: int | None
     gap: float | None
@@ -44,6 +47,7 @@ class Allowance:
     volume: float | None
     stock: float | None
     pipette: float | None
+    share: float | None = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -52,6 +56,8 @@ class Allowance:
             if value is not None and not (number and (0 < value < math.inf or (zero and value == 0))):
                 wanted = "zero or a positive number" if zero else "a positive number"
                 raise InputError(f"--{name.replace('_', '-')} must be {wanted}, not {value}.")
+        if self.share is not None and self.share > 1:
+            raise InputError(f"--share is the sample's part of the volume, from 0 to 1, not {self.share:g}.")
         if self.doses is not None and (self.doses % 1 or self.doses > _MOST_DOSES):
             raise InputError(f"--doses must be a whole number from 1 to {_MOST_DOSES}, not {self.doses}.")
 
@@ -96,7 +102,7 @@ def setup_after(fits: list[Fit], allowed: Allowance) -> dict[str, Any]:
         )
     keys |= _dosing(given, start, duration, allowed)
     fits, keys["limits"]["trajectory"] = _along_trajectory(fits, interval, allowed.lowest_do)
-    if len(given) > 1 and allowed.total == 1 and float(given[-1].time) < start + duration:
+    if len(given) > 1 and allowed.total in (None, 1) and float(given[-1].time) < start + duration:
         times = np.arange(start, start + duration * (1 + 1e-12), interval)
         shifted = [replace(d, time=max(float(d.time), start)) for d in given]
         keys["against"] = Experiment(times, doses=shifted, inputs=done.inputs, start=start, name="a repeat")
@@ -104,7 +110,7 @@ def setup_after(fits: list[Fit], allowed: Allowance) -> dict[str, Any]:
     return keys | {"models": fits, "values": values, "sampling": {"interval": interval}, "bench": bench}
 
 
-def _round_step(largest: float) -> float:
+def round_step(largest: float) -> float:
     """1, 2 or 5 times a power of ten."""
     power = 10.0 ** math.floor(math.log10(largest))
     return max(factor * power for factor in (1, 2, 5) if factor * power <= largest * (1 + 1e-9))
@@ -159,7 +165,7 @@ def _dosing(given: Sequence[Dose], start: float, duration: float, allowed: Allow
     """The first dose's substrate in several parts. The stretch before it stays, and so do other doses."""
     own = [dose for dose in given if dose.state == given[0].state]
     count = int(allowed.doses or min(max(_USUAL_DOSES, len(own)), _MOST_DOSES))
-    most, tick = allowed.total * sum(float(dose.amount) for dose in own), _round_step(duration / 150)
+    most, tick = (allowed.total or 1.0) * sum(float(dose.amount) for dose in own), round_step(duration / 150)
     first = max(round(tick * round(float(given[0].time) / tick), 12), start)
     if first >= start + duration:
         raise InputError(f"--duration {duration:g} ends before the first dose, at {first:g}. Lengthen it.")
@@ -225,3 +231,9 @@ def _designed_samples(fit: Fit, done: Experiment, duration: float) -> dict[str, 
         )
     # Fitted noise is that of samples some way apart; in a burst it would not average out as well.
     return {"count": count, "gap": min(usual_step(np.sort(done.times)), duration / count) / 5}
+
+
+def weakest(fit: Fit, kinetic: Sequence[str]) -> str:
+    variances = np.nan_to_num(fit.covariance.diagonal(), nan=np.inf)
+    places = {name: j for columns in fit.problem.columns for name, j in columns.items()}
+    return max(kinetic, key=lambda name: variances[places[name]] / (fit._x[places[name]] ** 2 or math.inf))

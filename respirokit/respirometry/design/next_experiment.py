@@ -21,14 +21,13 @@ from respirokit.oed.format import FOR_MODELS, DesignFile
 from respirokit.oed.measuring import require_time_course
 from respirokit.oed.refusals import Indistinguishable, Unidentified
 from respirokit.oed.resolving import earlier_or_model
-from respirokit.respirometry.design.limits import PLACE, Allowance, setup_after, with_a_sample
+from respirokit.respirometry.design.limits import PLACE, RESTS_ON_A_MISFIT, WEIGHT_OF_TARGET, Allowance, setup_after, weakest, with_a_sample
+from respirokit.respirometry.design.next_test import next_test, takes_a_schedule
 from respirokit.respirometry.fit.candidates import library_tables
 from respirokit.respirometry.respirogram import Respirogram
 from respirokit.results import show
 from respirokit.schema import validate
 
-# The weight of the target beside that of all kinetic parameters, so that those are not given up for it.
-_WEIGHT_OF_TARGET = 0.8
 # A design for the choice of a model refits the rivals at every point that it tries.
 _EFFORT_FOR_PARAMETERS, _EFFORT_FOR_MODELS = 0.4, 0.15
 _ROBUST_DRAWS = 12
@@ -37,7 +36,8 @@ _ROBUST_DRAWS = 12
 def next_experiment(
     source: Respirogram | Fit,
     *,
-    total: float = 1.0,
+    total: float | None = None,
+    share: float | None = None,
     duration: float | None = None,
     doses: int | None = None,
     gap: float | None = None,
@@ -55,7 +55,11 @@ def next_experiment(
 ) -> Design:
     """A design that tells the verdict's rivals apart, or else tightens the weakest kinetic parameter.
 
-    total: the most substrate, as a multiple of what was given. duration: by default as before.
+    After a pulse under constant aeration or in a table of rates, it is a schedule of doses. After any other
+    test it is the sample share or the one dose, the duration and the aeration, which `settings` holds.
+
+    total: the most substrate, as a multiple of what was given: 1 for a schedule, else 3.
+    share: the largest share of a sample (0.6). duration: as before for a schedule, else at most twice that.
     doses, gap: the most doses (5), and the least time between two. lowest_do: in mg/L, where DO is modelled.
     dose: in mg COD/L, what the first earlier dose added, if the analysis was not told. With it, the reactor's
     `volume` (L) and the `stock` (mg COD/L), amounts are in mL, and in steps of `pipette` (mL).
@@ -70,7 +74,12 @@ def next_experiment(
     if not isinstance(source, Respirogram | Fit):
         raise InputError("next_experiment takes a Fit, or one of an analysis's respirograms.")
     dose = getattr(source, "dose", None) if dose is None else dose
-    allowed = Allowance(total, duration, doses, gap, lowest_do, dose, volume, stock, pipette)
+    allowed = Allowance(total, duration, doses, gap, lowest_do, dose, volume, stock, pipette, share)
+    of_a_schedule = (doses or 1) > 1 or gap or robust or posterior is not None or alone is False or stock or pipette
+    if isinstance(source, Respirogram) and not takes_a_schedule(source, bool(of_a_schedule)):
+        return next_test(source, allowed, target, seed)
+    if share is not None:
+        raise InputError("--share is for a test that was analysed with --sample-share, and has one sample.")
     alone = isinstance(source, Respirogram) if alone is None else alone
     options = {"alone": alone, "robust": robust, "posterior": posterior, "effort": effort, "seed": seed}
     planner = _Planner(source, allowed, {key: value for key, value in options.items() if value is not None})
@@ -93,10 +102,7 @@ class _Planner:
                     "parts. For other freedoms, write a design file and use --after."
                 )
         if isinstance(source, Respirogram) and not source.verdict.fits_data:
-            self.notes.append(
-                f"This design rests on {source.verdict.best}, which does not fit the data. "
-                "Find a model that does first."
-            )
+            self.notes.append(RESTS_ON_A_MISFIT.format(source.verdict.best))
 
     def _design(self, fits: list[Fit], aim: Mapping[str, Any]) -> Design:
         keys = setup_after(fits, self.allowed)
@@ -127,14 +133,14 @@ class _Planner:
     def for_parameter(self, target: str | None) -> Design:
         fit = self.source if isinstance(self.source, Fit) else self.source.fit
         keys = _unknowns(self.source, [fit])
-        criterion = {"Ds": _WEIGHT_OF_TARGET, "D": 1 - _WEIGHT_OF_TARGET}
+        criterion = {"Ds": WEIGHT_OF_TARGET, "D": 1 - WEIGHT_OF_TARGET}
         while True:
             kinetic = [name for name in keys["estimate"] if name not in keys["nuisance"]]
             if not kinetic:
                 raise InputError(f"{fit.model.name} has no parameter that another experiment could tighten.")
             if target is not None and target not in kinetic:
                 raise unknown_name("estimated parameter", target, kinetic, "--target")
-            aim = {"criterion": criterion, "interest": [target or _weakest(fit, kinetic)]}
+            aim = {"criterion": criterion, "interest": [target or weakest(fit, kinetic)]}
             try:
                 return self._design([fit], keys | aim | {"effort": _EFFORT_FOR_PARAMETERS})
             except Unidentified as error:
@@ -186,9 +192,3 @@ def _unknowns(source: Respirogram | Fit, fits: Sequence[Fit]) -> dict[str, Any]:
     names = dict.fromkeys(p for fit in fits for own in fit.problem.columns for p in own if p not in of_doses)
     kinetic = names if isinstance(source, Fit) else {p for own in source.kinetic.values() for p in own}
     return {"estimate": list(names), "nuisance": [name for name in names if name not in kinetic]}
-
-
-def _weakest(fit: Fit, kinetic: Sequence[str]) -> str:
-    variances = np.nan_to_num(fit.covariance.diagonal(), nan=np.inf)
-    places = {name: j for columns in fit.problem.columns for name, j in columns.items()}
-    return max(kinetic, key=lambda name: variances[places[name]] / (fit._x[places[name]] ** 2 or math.inf))

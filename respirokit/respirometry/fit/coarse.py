@@ -187,7 +187,7 @@ def fit_all(
 ) -> dict[str, Coarse]:
     """A candidate that need not be compared is left out if it cannot be simulated."""
     fits: dict[str, Coarse] = {}
-    costly = bool(setup.terms & {"air", "drop"})
+    costly = setup.instrument.output != "OUR"
     for candidate in candidates:
         own = {candidate.name: earlier[candidate.name]} if candidate.name in earlier else {}
         # One that was near the best already has found its optimum, and only has to follow a new term.

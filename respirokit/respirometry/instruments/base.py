@@ -93,10 +93,8 @@ class Instrument(ABC):
     def with_additions(self, trace: Trace, rows: slice) -> Window:
         part = trace.only(rows)
         found = find_phases(*self.used(part.only(~part.suspect)))
-        # A rate also falls by itself, so an inhibitor alone has to be declared. One below zero is a fault.
-        if len(found) > 1 and (
-            found[1].rate < found[0].rate or min(phase.rate for phase in found) < -0.1 * found[1].rate
-        ):
+        # A rate also falls by itself, so an inhibitor alone has to be declared.
+        if len(found) > 1 and found[1].rate < found[0].rate:
             found = found[:1]
         room = max(TRANSIENT * trace.minute, float(np.ptp(part.time)) / 30)
         steps = zip(found[1:], np.diff([phase.rate for phase in found]).tolist(), strict=True)

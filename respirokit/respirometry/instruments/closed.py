@@ -225,7 +225,7 @@ class Closed(OxygenProbe):
 
 def in_cycles(found: Cycles) -> bool:
     """Whether DO falls without air and is then brought up again, rather than recovering by itself."""
-    if not found.rises:
+    if all(found.undoes_a_dip(rise) for rise in found.rises):
         return False
     rising = float(np.median([found.lasts(rise) for rise in found.rises]))
     airless = [

@@ -28,6 +28,7 @@ class Activity(LabTest):
     name = "activity"
     description = "a test of activity"
     answers = ("OUR_end", "OUR_max", "SOUR", "SOUR_max", "SOUR_20", "r_NH", "r_NO2")
+    aim = "OUR_max"
     rank = 30
     phased = True
     fewest_rows = FEWEST_READINGS

@@ -77,11 +77,13 @@ class LabTest(ABC):
 
     A `slow` test lasts days, begins with the record, and counts all uptake as its own. A `phased` one has a
     constant rate in each phase. `literature` gives values to answers whose model does not have them.
+    The next experiment is designed for the answer `aim`, or else for the weakest parameter.
     """
 
     name: ClassVar[str]
     description: ClassVar[str]
     answers: ClassVar[tuple[str, ...]]
+    aim: ClassVar[str] = ""
     rank: ClassVar[int] = 50
     slow: ClassVar[bool] = False
     phased: ClassVar[bool] = False

@@ -16,6 +16,7 @@ class Decay(LabTest):
     name = "decay"
     description = "a decay test"
     answers = ("b_H", "X_H", "OUR_end", "SOUR", "SOUR_20")
+    aim = "b_H"
     rank = 10
     slow = True
     fewest_rows = FEWEST_READINGS

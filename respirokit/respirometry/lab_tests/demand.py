@@ -24,6 +24,7 @@ class Demand(LabTest):
     name = "demand"
     description = "a BOD or methane curve"
     answers = ("BMP", "BMP_ultimate", "gas", "BOD", "BOD5", "k", "t_lag")
+    aim = "BOD"
     rank = 20
     slow = True
     fewest_rows = FEWEST_READINGS

@@ -19,6 +19,7 @@ class Growth(LabTest):
     name = "growth"
     description = "a growth test"
     answers = ("mu_H", "X_H", "S_S", "Y_H", "K_S", "BOD", "OUR_max", "OUR_end")
+    aim = "mu_H"
     rank = 50
 
     def recognise(self, clues: Clues) -> Finding | None:

@@ -26,6 +26,7 @@ class Wastewater(LabTest):
         *("S_S", "X_S", "f_SS", "f_XS", "k_h", "K_X", "S_NH", "r_NH"),
         *("BOD", "OUR_max", "OUR_end", "SOUR", "SOUR_20", "K_S"),
     )
+    aim = "S_S"
     rank = 60
     dilutes = True
     literature: ClassVar[Mapping[str, float]] = {"Y_H": 0.67}

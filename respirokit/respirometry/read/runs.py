@@ -46,9 +46,31 @@ class Run:
         """The one that shows best what the instrument is."""
         return max(self.vessels, key=lambda vessel: float(np.ptp(vessel.record.values)))
 
+    def named(self, source: str) -> "Run":
+        def renamed(vessels: Sequence[Vessel]) -> tuple[Vessel, ...]:
+            return tuple(replace(v, record=replace(v.record, source=source)) for v in vessels)
 
-def read_records(path: PathLike, blanks: Sequence[str] = (), **reading: Any) -> list[Record]:
+        return replace(self, vessels=renamed(self.vessels), blanks=renamed(self.blanks))
+
+
+def read_runs(
+    items: Sequence[Run | Record | PathLike], blank: str | Sequence[str], vessels: PathLike | None, **reading: Any
+) -> list[Run]:
+    blanks = [str(name) for name in (blank if isinstance(blank, list | tuple) else [blank])]
+    runs: list[Run] = []
+    for are_runs, group in groupby(items, lambda item: isinstance(item, Run)):
+        if are_runs:
+            runs += group  # type: ignore[arg-type]
+        else:
+            records = (_read_records(item, blanks, **reading) for item in group)  # type: ignore[arg-type]
+            runs += _runs_of([record for own in records for record in own], blanks, vessels)
+    return runs
+
+
+def _read_records(path: Record | PathLike, blanks: Sequence[str], **reading: Any) -> list[Record]:
     """The vessels of a file. Where its signal is in doubt, it may be no respirogram at all."""
+    if isinstance(path, Record):
+        return [path]
     try:
         return read_vessels(path, also=blanks, **reading)
     except SeveralSignals as error:
@@ -75,7 +97,7 @@ def _what_else(path: PathLike, error: SeveralSignals, reading: Mapping[str, Any]
     )
 
 
-def runs_of(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike | None) -> Iterator[Run]:
+def _runs_of(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike | None) -> Iterator[Run]:
     """Neighbouring records of one source that name their vessels are one run."""
     for _, group in groupby(enumerate(records), lambda item: item[1].source if item[1].vessel else item[0]):
         own = [record for _, record in group]

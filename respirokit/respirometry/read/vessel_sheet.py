@@ -93,11 +93,18 @@ def read_vessel_sheet(path: PathLike) -> tuple[dict[str, Row], list[str]]:
     return rows, log.warnings
 
 
+def is_vessel_sheet(path: Path) -> bool:
+    """Whether it has a usual name, and is no record of that name."""
+    try:
+        return bool(_USUAL_NAMES.fullmatch(path.name) and read_vessel_sheet(path)[0])
+    except InputError:
+        return False
+
+
 def sheet_beside(record: str, vessels: Collection[str]) -> Path | None:
     """A vessel sheet in the record's folder, if it has a usual name and lists every one of these vessels."""
     with suppress(OSError):
         for path in sorted(Path(record).parent.iterdir()) if os.path.isfile(record) else ():
-            with suppress(InputError):
-                if _USUAL_NAMES.fullmatch(path.name) and read_vessel_sheet(path)[0].keys() >= set(vessels):
-                    return path
+            if is_vessel_sheet(path) and read_vessel_sheet(path)[0].keys() >= set(vessels):
+                return path
     return None
