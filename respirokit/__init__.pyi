@@ -1,12 +1,14 @@
 # Written by scripts/write_api.py.
 # ruff: noqa: I001
 from .respirometry.analysis import analyse as analyse
-from .respirometry.analysis import Analysis as Analysis
+from .respirometry.result import Analysis as Analysis
 from .respirometry.respirogram import Respirogram as Respirogram
+from .respirometry.quantities import Answer as Answer
 from .respirometry.fit.measurement import measured_model as measured_model
 from .campaigns.running import campaign as campaign
 from .campaigns.result import Campaign as Campaign
 from .data.reader import read as read
+from .data.vessels import read_vessels as read_vessels
 from .data.record import Record as Record
 from .data.experiment import Experiment as Experiment
 from .data.experiment import Series as Series

@@ -7,8 +7,8 @@ from collections.abc import Iterator, Mapping
 from pathlib import PurePosixPath
 from typing import Any
 
-from respirokit.app.fields import written
-from respirokit.respirometry.fit.candidates import BOOK_MODELS
+from respirokit.app.fields import offered, written
+from respirokit.respirometry.fit.candidates import AUTOMATIC
 
 
 def stem(name: str) -> str:
@@ -32,8 +32,12 @@ def _options(keywords: Mapping[str, Any]) -> Iterator[str]:
             for name, held in value.items():
                 yield from ("--fix", f"{name}={written(held)}")
         elif key == "models":
-            if tuple(value) != BOOK_MODELS:
-                yield from ("--models", ",".join(value))
+            if offered(value) != [AUTOMATIC]:
+                yield from ("--models", ",".join(offered(value)))
+        elif key == "blank":
+            yield from ("--blank", ",".join(value))
+        elif key == "nitrifying":
+            yield "--nitrifying" if value else "--inhibited"
         elif isinstance(value, bool):
             yield f"--{option}" if value else f"--no-{option}"
         else:

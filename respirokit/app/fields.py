@@ -2,13 +2,16 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from respirokit.data.record import KINDS
 from respirokit.data.units import AIR_SATURATION
 from respirokit.errors import InputError
+from respirokit.respirometry.fit.candidates import AUTOMATIC, BOOK_MODELS
+from respirokit.respirometry.instruments import INSTRUMENTS
+from respirokit.respirometry.lab_tests import TESTS
 
 Entries = dict[str, str]
 
@@ -56,6 +59,16 @@ def _number_or_column(text: str) -> str:
     return written(number(text)) if re.fullmatch(r"-?\d+,\d+", text) else text
 
 
+def _percent(text: str) -> float:
+    if not 0 < (value := number(text)) <= 100:
+        raise InputError("Enter a percentage above zero.")
+    return round(value / 100, 12)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in re.split("[,;]", text) if name.strip()]
+
+
 def _yes(text: str) -> bool:
     return text == "yes"
 
@@ -89,6 +102,7 @@ def _same(*names: str) -> dict[str, str]:
 
 TIME_UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}
 _UNITS = _same("mg/L", "g/m3", "µg/L", "µmol/L", "mmol/L", "mg/L/s", "mg/L/min", "mg/L/h", "mg/L/d")
+_SUBSTRATES = {"ammonium": "ammonium (N)", "nitrite": "nitrite (N)", "wastewater": "wastewater"}
 _ON_OFF = {"yes": "always", "no": "never"}
 
 COLUMNS = (
@@ -109,19 +123,41 @@ FILE_FORMAT = (
     Field("salinity", "Salinity", _number_or_column, "0", "g/kg"),
     Field("pressure", "Air pressure", _number_or_column, "1013.25", "hPa"),
 )
-READING = (*COLUMNS, *FILE_FORMAT)
+VESSELS = (
+    Field("blank", "Blanks", _names, "automatic", hint="Vessels to subtract, as in b1, b2"),
+    Field("vessel_column", "Column of labels", blank="automatic", hint="For vessels stacked in rows"),
+)
+READING = (*COLUMNS, *FILE_FORMAT, *VESSELS)
+TEST = (
+    _choice("instrument", "Instrument", {name: one.description for name, one in INSTRUMENTS.items()}),
+    _choice("test", "Test", {name: one.description for name, one in TESTS.items()}),
+)
 WINDOW = (
     Field("start", "Window start", number, "first row", "{time}"),
     Field("end", "Window end", number, "last row", "{time}"),
 )
 SLUDGE = (
     Field("biomass", "Active biomass", positive, "optional", "mg COD/L"),
-    _choice("substrate", "Substrate", {"ammonium": "ammonium (N)"}, "organic (COD)"),
+    _choice("substrate", "Substrate", _SUBSTRATES, "organic (COD)"),
+    Field("sample_share", "Sample's share of the volume", _percent, "no sample", "%"),
+    Field("vss", "Volatile solids", positive, "optional", "mg VSS/L"),
 )
 RESPIROMETER = (
     _choice("joint", "Several doses", {"yes": "fit together"}, "fit one by one", parse=_yes),
     Field("kLa", "Known kLa", positive, "fitted", "1/{time}", hint="For DO records"),
-    Field("probe_tau", "Probe time constant", positive, "none", "{time}", hint="For DO records"),
+    Field("probe_tau", "Probe time constant", positive, "fitted", "{time}", hint="For DO records"),
+    Field("sample_cod", "Sample's COD", positive, "optional", "mg COD/L"),
+    _choice("nitrifying", "Nitrification of a sample", {"yes": "present", "no": "inhibited"}, parse=_yes),
+    Field("volume", "Liquid volume", positive, "optional", "L", hint="For a log in mg, mL or hPa"),
+    Field("headspace", "Headspace", positive, "optional", "L", hint="For a log of pressure"),
+    Field("substrate_vs", "Substrate in the bottle", positive, "optional", "g VS", hint="For methane"),
+)
+YIELD = Field("Y_H", "Known yield", positive, "0.67 or fitted", "g COD/g COD")
+# What bears on which test a record is taken for.
+RECOGNISING = (
+    *TEST,
+    *SLUDGE,
+    *(one for one in RESPIROMETER if one.key in ("sample_cod", "volume", "headspace", "substrate_vs")),
 )
 FITTING = (
     _choice("noise", "Noise model", _same("white", "proportional", "ar1", "ar1+white", "ar2", "oscillation")),
@@ -129,8 +165,9 @@ FITTING = (
     _choice("drift", "Fit a baseline drift", _ON_OFF, parse=_yes),
 )
 LIMITS = (
-    Field("duration", "Longest run", positive, "as before", "{time}"),
-    Field("total", "Most substrate", positive, "1", "× as before"),
+    Field("duration", "Longest run", positive, "automatic", "{time}"),
+    Field("total", "Most substrate", positive, "automatic", "× as before"),
+    Field("share", "Largest share of a sample", _percent, "60", "%"),
     Field("doses", "Most doses", _count, "5"),
     Field("gap", "Least time between doses", not_negative, "automatic", "{time}"),
     Field("lowest_do", "Lowest DO (for DO records)", not_negative, "2", "mg/L"),
@@ -154,6 +191,13 @@ MODELS = {
     "asm1": ("ASM1", "Heterotrophic growth, fed by hydrolysis."),
     "asm3": ("ASM3", "Storage, then growth on the store."),
 }
+
+
+def offered(ticked: Sequence[str]) -> list[str]:
+    """The four usual models together stand for all that suit the recognised test."""
+    if not set(ticked) >= set(BOOK_MODELS):
+        return list(ticked)
+    return [AUTOMATIC, *(name for name in ticked if name not in BOOK_MODELS)]
 
 
 def parsed(fields: Iterable[Field], entries: Mapping[str, str]) -> dict[str, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from respirokit.app.session import Upload
 from respirokit.app.work import Designed
+from respirokit.report.figures.respirogram import signal_label
 from respirokit.report.figures.style import DATA_COLOUR, colour
 from respirokit.respirometry.respirogram import Respirogram
 from respirokit.results import Array, Index, show
@@ -125,7 +126,7 @@ def fits(pulse: Respirogram, span: Span) -> Figure:
         cross = {"mode": "markers", "marker": {"symbol": "x-thin", "size": 7, "line": {"width": 1.2}}}
         traces.append(_trace(pulse.time[~kept], pulse.values[~kept], span, "spikes, left out", "", **cross))
     role = "chosen" if pulse.selected else "closest"
-    for i, name in enumerate(sorted(pulse.fits, key=lambda name: name != best)):
+    for i, name in enumerate(sorted(pulse.compared, key=lambda name: name != best)):
         fit, text = pulse.fits[name], f"{name} ({role})" if name == best else name
         time = fit.problem.blocks[0].times + pulse.origin
         group = {"legendgroup": str(i), "visible": name in (best, *pulse.verdict.rivals) or "legendonly"}
@@ -133,12 +134,11 @@ def fits(pulse: Respirogram, span: Span) -> Figure:
             _trace(time, fit.fitted, span, text, colour(i), width=2, dash="dash" if i else "solid", **group),
             _data(time, fit.residuals, span, text, colour(i), yaxis="y2", showlegend=False, **group),
         ]
-    name, unit = ("DO", "mg/L") if pulse.kind == "do" else ("OUR", f"mg/L/{pulse.time_unit}")
     return _figure(
         traces, [_marker(time, "", DATA_COLOUR, "dot") for time in pulse.dose_times],
         margin={"l": 56, "r": 12, "t": 10, "b": 44},
         xaxis=_axis("time", pulse.time_unit, anchor="y2"),
-        yaxis=_axis(name, unit, domain=[0.34, 1]),
+        yaxis=_axis(signal_label(pulse), domain=[0.34, 1]),
         yaxis2=_axis("residual", domain=[0, 0.28], zeroline=True, zerolinecolor=_WINDOW_COLOUR),
     )  # fmt: skip
 

@@ -8,23 +8,24 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from respirokit.app.fields import READING, WINDOW, EntryError, parsed, written
+from respirokit.app.fields import READING, RECOGNISING, WINDOW, EntryError, parsed, written
 from respirokit.app.wording import explained
 from respirokit.data.choosing import choose_time, time_candidates
 from respirokit.data.column import Column
 from respirokit.data.log import Log
-from respirokit.data.reader import read
 from respirokit.data.record import Record
 from respirokit.data.table import Table, read_table
 from respirokit.data.timeline import TimeOptions
 from respirokit.errors import InputError
 from respirokit.identify.noise import usual_step
-from respirokit.respirometry.analysis import within
-from respirokit.respirometry.curves.pulses import find_onsets
+from respirokit.respirometry.bench import Bench, Given
+from respirokit.respirometry.read.runs import Run, read_runs
 from respirokit.respirometry.read.trace import prepare
+from respirokit.respirometry.recognise.entries import Asked, entries_of, within
 from respirokit.results import Grid
 
 _ROWS_SHOWN, _COLUMNS_SHOWN, _LONGEST_CELL = 4, 30, 40
+_RECOGNISED = ("kind", "instrument", "test")
 
 
 @dataclass(eq=False)
@@ -34,13 +35,20 @@ class Preview:
     columns: dict[str, str] = field(default_factory=dict)
     first_rows: Grid | None = None
     found: dict[str, str] = field(default_factory=dict)
-    record: Record | None = None
+    run: Run | None = None
     read_with: object = None
     warnings: tuple[str, ...] = ()
     window: tuple[float, float] | None = None
     pulses: list[float] | None = None
     error: InputError | None = None
     no_pulse: InputError | None = None
+    recognised: str = ""
+    takes_doses: bool = True
+
+    @property
+    def record(self) -> Record | None:
+        """Of several vessels, the one that changes most."""
+        return self.run.liveliest.record if self.run else None
 
     def rounded(self, time: float) -> str:
         """A time on the record, to a tenth of the sampling interval."""
@@ -48,30 +56,30 @@ class Preview:
         return written(round(time, 1 - math.floor(math.log10(step) + 1e-6)) if step > 0 else time)
 
 
-def look(path: Path, name: str, entries: Mapping[str, str], earlier: Preview) -> Preview:
+def look(
+    path: Path, name: str, entries: Mapping[str, str], earlier: Preview, sheet: Path | None = None
+) -> Preview:
     """A new window does not read the file again: the `earlier` preview lends its record."""
     preview = Preview()
     try:
         reading = parsed(READING, entries)
-        if earlier.record and earlier.read_with == (path, reading):
-            record = earlier.record
-            preview = Preview(earlier.columns, earlier.first_rows, earlier.found | {"kind": ""})
+        if earlier.run and earlier.read_with == (path, reading, sheet):
+            run = earlier.run
+            preview = Preview(
+                earlier.columns, earlier.first_rows, earlier.found | dict.fromkeys(_RECOGNISED, "")
+            )
         else:
             _list_columns(preview, path, name, reading)
-            record = _renamed(read(path, **reading), path, name)
-        preview.record, preview.read_with, preview.warnings = record, (path, reading), record.warnings
+            run = _read(path, reading, sheet).named(name)
+        record = run.liveliest.record
+        preview.run, preview.read_with, preview.warnings = run, (path, reading, sheet), record.warnings
         preview.found |= {
             "time_unit": record.time_unit,
-            "signal": record.name,
+            "signal": f"{len(run.vessels) + len(run.blanks)} vessels" if record.vessel else record.name,
             "unit": record.unit or "not given",
         }
         preview.window = _window(record, entries)
-        trace = prepare(within(record, preview.window), reading.get("kind"))
-        preview.warnings, preview.found["kind"] = trace.warnings, trace.kind
-        try:
-            preview.pulses = [onset.time for onset in find_onsets(trace)]
-        except InputError as error:
-            preview.pulses, preview.no_pulse = [], error
+        _recognise(preview, run, entries, reading.get("kind"))
     except EntryError as error:
         preview.error = error
     except Exception as error:
@@ -79,10 +87,36 @@ def look(path: Path, name: str, entries: Mapping[str, str], earlier: Preview) ->
     return preview
 
 
-def _renamed(record: Record, path: Path, name: str) -> Record:
-    """The user knows the file by its name, not by where the page keeps it."""
-    warnings = tuple(text.replace(str(path), name) for text in record.warnings)
-    return replace(record, source=name, warnings=warnings)
+def _read(path: Path, reading: Mapping[str, Any], sheet: Path | None) -> Run:
+    """The vessel sheet applies only to a file of several vessels."""
+    options = {key: value for key, value in reading.items() if key != "blank"}
+    (run,) = read_runs([path], reading.get("blank", ()), None, **options)
+    if sheet and run.liveliest.record.vessel:
+        (run,) = read_runs([path], reading.get("blank", ()), sheet, **options)
+    return run
+
+
+def _recognise(preview: Preview, run: Run, entries: Mapping[str, str], kind: str | None) -> None:
+    known: dict[str, Any] = {}
+    for one in RECOGNISING:
+        with suppress(EntryError):  # Its field says what is wrong.
+            known |= parsed([one], entries)
+    asked = Asked(kind, known.pop("instrument", None), known.pop("test", None), window=preview.window)
+    given, record = Given(Bench(**known), None, {}), run.liveliest.record
+    trace = prepare(
+        within(record, preview.window), kind, given.for_record(record.time_unit, run.liveliest.row.bench)
+    )
+    preview.warnings, preview.found["kind"] = (*trace.warnings, *run.notes), trace.kind
+    try:
+        found = entries_of(replace(run, vessels=(run.liveliest,)), given, asked, ())[0]
+    except InputError as error:
+        preview.pulses, preview.no_pulse = [], error
+        return
+    recognition = found[0].recognition
+    preview.found |= {"instrument": recognition.instrument.name, "test": recognition.test.name}
+    preview.recognised = " ".join([str(recognition), *run.remarks])
+    preview.takes_doses = any(entry.dose_count for entry in found)
+    preview.pulses = [onset.time for entry in found if entry.dose_count for onset in entry.window.onsets]
 
 
 def _window(record: Record, entries: Mapping[str, str]) -> tuple[float, float] | None:

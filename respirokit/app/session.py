@@ -17,7 +17,9 @@ from respirokit.app.wording import named_in
 from respirokit.app.work import Analysed, Designed, OwnModel, Request, Source
 from respirokit.datasets.simulated import DEMO_FILE, demo
 from respirokit.errors import InputError
+from respirokit.respirometry.bench import SUBSTRATES
 from respirokit.respirometry.fit.candidates import BOOK_MODELS
+from respirokit.respirometry.read.vessel_sheet import has_usual_name, is_vessel_sheet
 
 MAX_UPLOAD_BYTES = 50_000_000
 SIZE_LIMIT = f"{MAX_UPLOAD_BYTES // 10**6} MB"
@@ -59,6 +61,7 @@ class Upload:
     analysed: Analysed | None = None
     shown_pulse: int = 0
     designed: Designed | None = None
+    vessel_sheet: Source | None = None
     _ever_found: list[Pulse] = field(default_factory=list)
     _looked_with: object = None
     _looking: asyncio.Lock = field(default_factory=asyncio.Lock)
@@ -79,16 +82,18 @@ class Upload:
         return isinstance(problem, EntryError) or bool(set(named_in(str(problem))) - {"skip"})
 
     def units(self) -> dict[str, str]:
-        basis = "N" if self.entries.get("substrate") == "ammonium" else "COD"
+        basis = SUBSTRATES[self.entries.get("substrate") or "cod"][1]
         return {"time": self.preview.found.get("time_unit", ""), "basis": basis}
 
     async def refresh(self) -> None:
         """Read the file again, if an entry that bears on that has changed."""
         async with self._looking:
-            entries = {one.key: self.entries.get(one.key, "") for one in (*fields.READING, *fields.WINDOW)}
-            if self._looked_with != (wanted := (self.source, entries)):
+            bearing = (*fields.READING, *fields.WINDOW, *fields.RECOGNISING)
+            entries = {one.key: self.entries.get(one.key, "") for one in bearing}
+            if self._looked_with != (wanted := (self.source, entries, self.vessel_sheet)):
+                sheet = self.vessel_sheet.path if self.vessel_sheet else None
                 self.preview = await asyncio.to_thread(
-                    look, self.source.path, self.name, entries, self.preview
+                    look, self.source.path, self.name, entries, self.preview, sheet
                 )
                 self._looked_with = wanted
                 if not self.own_times:
@@ -134,16 +139,18 @@ class Upload:
         """Those of `analyse` that belong to this file."""
         if self.preview.error:
             raise self.preview.error
-        own = (*fields.READING, *fields.SLUDGE, *fields.RESPIROMETER)
+        own = (*fields.READING, *fields.TEST, *fields.SLUDGE, *fields.RESPIROMETER, fields.YIELD)
         values = parsed([*own, *self.dose_fields()], self.entries)
         keywords = {one.key: values[one.key] for one in own if one.key in values}
-        if "kLa" in keywords:
-            keywords["known"] = {"kLa": keywords.pop("kLa")}
+        if known := {name: keywords.pop(name) for name in ("kLa", "Y_H") if name in keywords}:
+            keywords["known"] = known
         if self.preview.window:
             keywords["window"] = self.preview.window
         return keywords | self._doses(values)
 
     def _doses(self, values: dict[str, Any]) -> dict[str, Any]:
+        if not (self.pulses or self.preview.takes_doses):
+            return {}
         if not self.pulses:
             raise self.preview.no_pulse or InputError(f"{self.name}: has no dose. Mark one with --pulse.")
         missing = {p.time.key: "Enter the time." for p in self.pulses if p.time.key not in values}
@@ -171,6 +178,7 @@ class Session:
         self.entries: Entries = {}
         self.models = set(BOOK_MODELS)
         self.own_models: dict[str, OwnModel] = {}
+        self.vessel_sheet: Source | None = None
 
     def keep(self, name: str, content: bytes) -> Source:
         """Store a file. The user's name for it never becomes part of a path."""
@@ -203,11 +211,28 @@ class Session:
         path = PurePosixPath(source.name)
         name = _unused(path.stem, path.suffix, {upload.name.casefold() for upload in self.uploads})
         label = _unused(commands.stem(name), "", {upload.label.casefold() for upload in self.uploads})
-        self.uploads.append(upload := Upload(Source(name, source.path), label))
+        self.uploads.append(
+            upload := Upload(Source(name, source.path), label, vessel_sheet=self.vessel_sheet)
+        )
         if name != source.name:
             upload.note = f"Another file is already named {source.name}, so this one is {name} here."
         self.uploads.sort(key=lambda upload: re.sub(r"\d+", lambda m: m[0].zfill(20), upload.name.casefold()))
         return upload
+
+    async def add_vessel_sheet(self, name: str, content: bytes) -> bool:
+        """Whether the file is one. It then holds for every file of several vessels."""
+        if not has_usual_name(name):
+            return False
+        stored = self.keep(name, content).path
+        (folder := stored.with_suffix(".sheet")).mkdir()
+        # Results name the sheet by its file, and a usual name is safe in a path.
+        if not is_vessel_sheet(path := stored.rename(folder / name)):
+            return False
+        self.vessel_sheet = Source(name, path)
+        for upload in list(self.uploads):
+            upload.vessel_sheet = self.vessel_sheet
+            await upload.refresh()
+        return True
 
     async def add_example(self) -> Upload:
         example, upload = demo(), self.add(DEMO_FILE.name, DEMO_FILE.read_bytes())
@@ -229,8 +254,11 @@ class Session:
         keywords = upload.keywords() | parsed(fields.FITTING, self.entries)
         keywords["models"] = [name for name in (*fields.MODELS, *self.own_models) if name in self.models]
         own = tuple(model for name, model in self.own_models.items() if name in self.models)
-        assert upload.preview.record is not None
-        return Request(upload.source, upload.label, keywords, own, upload.preview.record)
+        run = upload.preview.run
+        assert run is not None
+        sheet = upload.vessel_sheet if run.liveliest.record.vessel else None
+        keywords |= {"vessels": sheet.name} if sheet else {}
+        return Request(upload.source, upload.label, keywords, own, run, sheet)
 
     def is_up_to_date(self, upload: Upload) -> bool:
         """Whether the result is that of the present entries."""

@@ -3,16 +3,17 @@
 import logging
 import re
 
-from respirokit.app.fields import BENCH, FITTING, LIMITS, READING, RESPIROMETER, SLUDGE
+from respirokit.app.fields import BENCH, FITTING, LIMITS, READING, RESPIROMETER, SLUDGE, TEST
 from respirokit.errors import RespirokitError
 
-_FIELDS = (*READING, *SLUDGE, *RESPIROMETER, *FITTING, *LIMITS, *BENCH)
+_FIELDS = (*READING, *TEST, *SLUDGE, *FITTING, *LIMITS, *RESPIROMETER, *BENCH)
 _LABELS = {field.key: field.label for field in _FIELDS} | {
     "window": "Window start / end",
     "pulse": "Add a dose",
     "dose": "Amount",
     "models": "Candidate models",
     "fix": "Known kLa",
+    "vessels": "a file named vessels.csv",
     "joint": "Several doses: fit together",
 }
 _OPTION = re.compile(r"(?<![\w-])--([a-z]+(?:-[a-z]+)*)")
@@ -21,10 +22,13 @@ _PHRASES = {
     ", by name or number": "",
     r"(add|use) --unit %sat (and|with) ": "set --unit to that, and enter the ",
     r"add --unit %sat": "set --unit to that",
-    "Add --kind do, our or our-ex": "Choose under --kind",
+    "Add --kind do, our, our-ex or cumulative": "Choose under --kind",
     ": --pulse ": ": the dose at ",
     r": --window (\S+) (\S+)": r": the window from \1 to \2",
     r" \(--models\)": "",
+    r"--test (?!and)(\w+)": r"\1 under --test",
+    r" If it can apply here, add: --models \S+": "",
+    "the liquid's --volume": "the “Liquid volume”",
     "Add --dose": "Enter its --dose",
     r"\(--dose\)": "(--dose in step 2; then analyse again)",
     r"Drop it\.": "Clear that entry.",

@@ -11,7 +11,7 @@ from typing import Any
 
 from respirokit import __version__
 from respirokit.app import commands
-from respirokit.data.record import Record
+from respirokit.app.fields import offered
 from respirokit.errors import InputError
 from respirokit.files import read_toml
 from respirokit.model.model import Model, is_reactor
@@ -21,6 +21,7 @@ from respirokit.report.export import to_csv
 from respirokit.respirometry.analysis import Analysis, analyse
 from respirokit.respirometry.design.next_experiment import next_experiment
 from respirokit.respirometry.fit.measurement import uptake_output
+from respirokit.respirometry.read.runs import Run
 from respirokit.respirometry.stored import load
 from respirokit.results import Array, Grid, Result
 
@@ -47,7 +48,8 @@ class Request:
     label: str
     keywords: Mapping[str, Any]
     own_models: tuple[OwnModel, ...]
-    record: Record = field(compare=False)
+    run: Run = field(compare=False)
+    vessel_sheet: Source | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,8 +114,8 @@ def read_model(source: Source) -> OwnModel:
 
 def run_analysis(request: Request) -> Analysed:
     own = {one.source.name: one.model for one in request.own_models}
-    models = [own.get(name, name) for name in request.keywords["models"]]
-    analysis = analyse(request.record, **{**request.keywords, "models": models, "recommend": False})
+    models = [own.get(name, name) for name in offered(request.keywords["models"])]
+    analysis = analyse(request.run, **{**request.keywords, "models": models, "recommend": False})
     folder = f"{request.label}-results"
     words = commands.analyse_words(request.source.name, request.keywords, folder)
     # The JSON also settles the intervals and votes, which are computed on first use.
@@ -160,7 +162,10 @@ def archive(results: Sequence[Analysed | Designed]) -> bytes:
         if isinstance(result, Designed):
             files[f"{result.folder}/protocol.txt"] = result.protocol()
         else:
-            for source in (result.request.source, *(own.source for own in result.request.own_models)):
+            request = result.request
+            for source in filter(
+                None, (request.source, request.vessel_sheet, *(own.source for own in request.own_models))
+            ):
                 files[f"inputs/{source.name}"] = source.path.read_bytes()
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED) as packed:

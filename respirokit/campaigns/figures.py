@@ -158,4 +158,7 @@ def _(campaign: Campaign) -> Iterator[tuple[str, Figure]]:
         f"Every pulse is shown with its fit of {campaign.usual_model}, the model that most prefer, so that "
         "the estimates can be compared. "
     )
-    yield lead * (campaign.usual_test == "pulse") + "A triangle marks a value beyond the scale.", trend_figure(campaign)
+    yield (
+        lead * (campaign.usual_test == "pulse") + "A triangle marks a value beyond the scale.",
+        trend_figure(campaign),
+    )

@@ -97,7 +97,12 @@ def common_folder(paths: Sequence[Path]) -> Path:
 
 
 def take_inventory(
-    paths: Sequence[Path], samples: PathLike | None, pattern: str | None, deep: bool, date_order: str | None, vessels: PathLike | None = None
+    paths: Sequence[Path],
+    samples: PathLike | None,
+    pattern: str | None,
+    deep: bool,
+    date_order: str | None,
+    vessels: PathLike | None = None,
 ) -> Inventory:
     """Files are taken as named; from a folder, those that fit `pattern` or else look like tables."""
     root = common_folder(paths)
@@ -109,7 +114,9 @@ def take_inventory(
         )
     samples = samples if samples is not None else next(iter(sheets), None)
     vessel_sheets = [vessels] if vessels else list(filter(is_vessel_sheet, seen))
-    not_records = {os.path.abspath(path) for path in (*sheets, *vessel_sheets, *([samples] if samples else []))}
+    not_records = {
+        os.path.abspath(path) for path in (*sheets, *vessel_sheets, *([samples] if samples else []))
+    }
     named = {_name(path, root): path for path in seen if os.path.abspath(path) not in not_records}
     everything = [Entry(name, named[name]) for name in sorted(named, key=_natural)]
     files = [entry for entry in everything if not os.path.isdir(entry.path)]

@@ -49,9 +49,12 @@ def crashed(job: Job) -> Done:
 def work(extend: Extension | None, with_report: bool, job: Job) -> Done:
     try:
         with _one_at_a_time:
-            analysis = analyse([job.run], **job.options)  # type: ignore[list-item]
+            analysis = analyse(job.run, **job.options)
             analysis = extend(analysis) if extend else analysis
-            content = {"respirograms": [r.to_dict() for r in analysis.respirograms], "notes": analysis.general_warnings()}
+            content = {
+                "respirograms": [r.to_dict() for r in analysis.respirograms],
+                "notes": analysis.general_warnings(),
+            }
             result = json.dumps(plain(content), allow_nan=False)
             return Done(job.name, result, _report(analysis) if with_report else {})
     except Exception as error:

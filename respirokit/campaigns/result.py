@@ -90,7 +90,10 @@ class Campaign(Result):
         trends: dict[tuple[str, str], list[tuple[Pulse, Quantity, bool]]] = {}
         for pulse in self.pulses:
             if self.usual_test == "pulse":
-                estimates, comparable = pulse.estimates.get(self.usual_model, {}), pulse.selected == self.usual_model
+                estimates, comparable = (
+                    pulse.estimates.get(self.usual_model, {}),
+                    pulse.selected == self.usual_model,
+                )
             else:
                 estimates, comparable = pulse.answers, bool(pulse.selected) and pulse.test == self.usual_test
             for name, found in estimates.items():
@@ -135,7 +138,9 @@ class Campaign(Result):
         for (name, unit), points in self.trends.items():
             if values := [found.value for _, found, is_sound in points if is_sound]:
                 rows.append([name, float(np.median(values)), min(values), max(values), unit, len(values)])
-        title = f"{self.trended}, where {'it was chosen and ' * (self.usual_test == 'pulse')}they are determined"
+        title = (
+            f"{self.trended}, where {'it was chosen and ' * (self.usual_test == 'pulse')}they are determined"
+        )
         return [Grid(["parameter", "median", "lowest", "highest", "unit", "pulses"], rows, title)] * bool(
             rows
         )

@@ -66,7 +66,9 @@ def campaign(
     Further keywords go to `analyse`.
     """
     options = _checked(options)
-    inventory = take_inventory(_paths(folder), samples, pattern, recursive, options["date_order"], options["vessels"])
+    inventory = take_inventory(
+        _paths(folder), samples, pattern, recursive, options["date_order"], options["vessels"]
+    )
     store = None if out is None else Folder(out, inventory.root)
     if store:
         store.claim(overwrite)

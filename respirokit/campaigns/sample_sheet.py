@@ -126,11 +126,16 @@ def _row_options(
     return options
 
 
-def _from_labels(header: list[str], rows: Mapping[int, list[str]], separator: str, log: Log) -> dict[int, dict[str, Any]]:
+def _from_labels(
+    header: list[str], rows: Mapping[int, list[str]], separator: str, log: Log
+) -> dict[int, dict[str, Any]]:
     """By line, the options in columns that may as well be a lab's own labels."""
     found: dict[int, dict[str, Any]] = {line: {} for line in rows}
     for i, heading in enumerate(header):
-        name, cells = _parts(heading)[0], {line: row[i] for line, row in rows.items() if not is_missing(row[i])}
+        name, cells = (
+            _parts(heading)[0],
+            {line: row[i] for line, row in rows.items() if not is_missing(row[i])},
+        )
         own: dict[int, Any] = {}
         if name in _NAMES and all(cell.lower() in _NAMES[name] for cell in cells.values()):
             own = {line: cell.lower() for line, cell in cells.items()}

@@ -107,9 +107,9 @@ def _are_vessels(file: SignalFile, columns: Sequence[Column]) -> bool:
         return False
     if any(heading.is_derived or _SAME_VESSEL.search(heading.words) for heading in headings):
         return False
-    if headings[0].kind:
-        return True
-    return _move_together([file.table.numbers(column, file.log.scratch()) for column in columns])
+    series = [file.table.numbers(column, file.log.scratch()) for column in columns]
+    counts_rows = any(values.size > 2 and (np.diff(values) == 1).all() for values in series)
+    return not counts_rows and (bool(headings[0].kind) or _move_together(series))
 
 
 def _with_lettered(file: SignalFile, vessels: list[Column], taken: Sequence[Column]) -> list[Column]:

@@ -35,7 +35,7 @@ __all__ = ["Analysis", "analyse", "within"]
 
 
 def analyse(
-    records: Record | PathLike | Sequence[Record | PathLike],
+    records: Record | Run | PathLike | Sequence[Record | Run | PathLike],
     *,
     kind: str | None = None,
     instrument: str | None = None,
@@ -112,7 +112,7 @@ def analyse(
         own, said = entries_of(
             run, given, asked, doses[sum(entry.dose_count for entry in entries) :] or doses
         )
-        source = run.vessels[0].record.source or "the record"
+        source = run.source or "the record"
         notes += [text if len(runs) == 1 or source in text else f"{source}: {text}" for text in said]
         entries += own
         if probe_tau and own[0].recognition.instrument.output != "DO":
@@ -129,7 +129,8 @@ def _respirogram(offer: Offer, fast: bool, entry: Entry) -> Respirogram:
     setup = Setup(found.clues, found.test, entry.window, entry.blanks)
     trace, bench = setup.trace, setup.bench
     with one_blas_thread():
-        judgement = judge(setup, offer.candidates(setup.test, setup.instrument, bench, trace.time_unit), fast)
+        offered = offer.candidates(setup.test, setup.instrument, bench, trace.time_unit)
+        judgement = judge(setup, offered, fast)
         if not found.finding.settled and any(
             "pulse" in judgement.candidates[n].table.tests for n in judgement.outdone[:1]
         ):
@@ -139,12 +140,14 @@ def _respirogram(offer: Offer, fast: bool, entry: Entry) -> Respirogram:
             )
         answers, left_out, doubts = answer(setup, judgement)
         chosen = judgement.candidates[judgement.verdict.best]
+        tried = [c.name for c in offered if c.name not in judgement.fits and setup.can_fit(c) and not fast]
+        dropped = f"Also tried, but not borne out by this record: {', '.join(tried)}." * bool(tried)
         pulse = Respirogram(
             trace.source, trace.kind, trace.time_unit, setup.origin, trace.time[entry.window.rows], setup.values,
             setup.spikes, judgement.fits, judgement.verdict,
             {name: judgement.candidates[name].model.free for name in judgement.fits}, bench.dose, bench.biomass,
             instrument=found.instrument.name, test=found.test.name, answers=answers, left_out=left_out,
-            remarks=tuple(filter(None, [str(found), *entry.remarks, chosen.table.note])), vessel=entry.vessel,
+            remarks=tuple(filter(None, [str(found), *entry.remarks, chosen.table.note, dropped])), vessel=entry.vessel,
             group=entry.group, bench=bench.as_shown(),
             candidates={name: judgement.candidates[name].table for name in judgement.fits},
         )  # fmt: skip
@@ -160,7 +163,9 @@ def _check(
     test: str | None,
     diluted_jointly: bool,
 ) -> None:
-    if not items or not all(isinstance(item, Record | Run | str) or hasattr(item, "__fspath__") for item in items):
+    if not items or not all(
+        isinstance(item, Record | Run | str) or hasattr(item, "__fspath__") for item in items
+    ):
         raise InputError("analyse takes file paths or Records, as in Record(time, values, 'min', kind='do').")
     for folder in (item for item in items if not isinstance(item, Record | Run) and os.path.isdir(item)):  # type: ignore[arg-type]
         raise InputError(f"{folder} is a folder. Analyse its files with campaign().")

@@ -11,10 +11,11 @@ from typing import Any
 
 from respirokit.errors import RespirokitError
 from respirokit.respirometry.answer.replicates import Replicates, about_yields, summarise
+from respirokit.respirometry.lab_tests import TESTS
 from respirokit.respirometry.respirogram import Respirogram
 from respirokit.results import Grid, Result, show, show_interval
 
-_ANSWERS_SHOWN = 4
+_ANSWERS_SHOWN = 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,10 +76,21 @@ class Analysis(Result):
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
         if len(self.respirograms) == 1:
             return (*self.notes, *self.respirograms[0].warnings)
-        shared = set.intersection(*(set(r.warnings) for r in self.respirograms)) if self.is_table else set()
-        once = [text for text in self.respirograms[0].warnings if text in shared]
-        own = (f"{r.title()}: {text}" for r in self.respirograms for text in r.warnings if text not in shared)
-        return (*self.general_warnings(), *once, *own)
+        if not self.is_table:
+            own = (f"{r.title()}: {text}" for r in self.respirograms for text in r.warnings)
+            return (*self.general_warnings(), *own)
+        said: dict[str, list[Respirogram]] = {}
+        for r in self.respirograms:
+            for text in r.warnings:
+                said.setdefault(text, []).append(r)
+        return (*self.general_warnings(), *(self._whose(entries) + text for text, entries in said.items()))
+
+    def _whose(self, entries: Sequence[Respirogram]) -> str:
+        if len(entries) == len(self.respirograms):
+            return ""
+        if len({r.vessel for r in self.respirograms}) == len(self.respirograms):
+            return f"Vessel{'s' * (len(entries) > 1)} {', '.join(r.vessel for r in entries)}: "
+        return "; ".join(r.title() for r in entries) + ": "
 
     def answer_units(self) -> dict[str, str]:
         """With their units."""
@@ -92,24 +104,22 @@ class Analysis(Result):
             found = r.answers.get(name)
             return f"{show(found.value)} ({show_interval(*found.interval)})" if found else ""
 
-        rows = [
-            [
-                (r.vessel if one_file else "") or r.name,
-                r.start,
-                *(cell(r, name) for name, _ in names),
-                r.selected or "none fits",
-                r.verdict.evidence,
-                "yes" if r.own_warnings() else "",
-            ]
-            for r in self.respirograms
-        ]
-        first = "vessel" if one_file and self.respirograms[0].vessel else "file"
-        answers = (f"{name}, {unit}".rstrip(", ") for name, unit in names)
-        return Grid(
-            [first, "start", *answers, "model", "evidence", "warnings"], rows, "Overview, with 95% intervals"
-        )
+        entries = self.respirograms
+        columns: dict[str, list[Any]] = {
+            "vessel" if one_file and entries[0].vessel else "file": [
+                (one_file and r.vessel) or r.name for r in entries
+            ],
+            "group": [r.group * bool(r.vessel) for r in entries],
+            "start": [r.start if len({r.start for r in entries}) > 1 else "" for r in entries],
+            **{f"{name}, {unit}".rstrip(", "): [cell(r, name) for r in entries] for name, unit in names},
+            "model": [r.selected or "none fits" for r in entries],
+            "evidence": [r.verdict.evidence * (len(r.compared) > 1) for r in entries],
+            "warnings": ["yes" * bool(r.own_warnings()) for r in entries],
+        }
+        columns = {name: cells for name, cells in columns.items() if any(one != "" for one in cells)}
+        return Grid(list(columns), list(zip(*columns.values(), strict=True)), "Overview, with 95% intervals")
 
-    def _together(self) -> list[str | Grid]:
+    def together(self) -> list[str | Grid]:
         rows = [
             [group.group, name, mean.n, mean.value, mean.sd, show_interval(*mean.interval), mean.unit]
             for group in self.replicates
@@ -129,7 +139,7 @@ class Analysis(Result):
         if self.is_table:
             return self.own_summary()
         blocks = [block for r in self.respirograms for block in r.summary()]
-        return blocks if len(self.respirograms) == 1 else [*blocks, *self._together()]
+        return blocks if len(self.respirograms) == 1 else [*blocks, *self.together()]
 
     def own_summary(self) -> list[str | Grid]:
         if len(self.respirograms) == 1:
@@ -141,7 +151,7 @@ class Analysis(Result):
         )
         return [
             f"{len(chosen)} {'entries' if self.is_table else 'pulses'}. Chosen: {tally}.",
-            *self._together(),
+            *self.together(),
             *remarks,
         ]
 
@@ -164,6 +174,8 @@ class Analysis(Result):
         found: list[tuple[str, Result]] = []
         for file in dict.fromkeys(r.file for r in self.respirograms):
             pulse = max((r for r in self.respirograms if r.file == file), key=lambda r: r.oxygen_used)
+            if self.is_table and (TESTS[pulse.test].slow or TESTS[pulse.test].phased):
+                continue  # Its precision is that of its replicates.
             title = "The next experiment" + f", after {pulse.title()}" * (len(self.respirograms) > 1)
             try:
                 found.append((title, next_experiment(pulse, seed=self.options.get("seed", 0))))

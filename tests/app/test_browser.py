@@ -1,5 +1,6 @@
 """The page in headless Chromium, used as a lab user would."""
 
+import math
 import re
 import shlex
 import shutil
@@ -131,7 +132,10 @@ def test_a_measured_file_gives_the_numbers_of_the_command_line(data_folder, open
     shown = [row.split("\t") for row in tab.step(3).locator(".parameters tbody tr").all_inner_texts()]
     tab.page.get_by_role("tab", name="Votes").click()
     expect(tab.step(3).get_by_role("tabpanel")).to_contain_text("portmanteau")
-    votes = dict(row.split("\t")[:2] for row in tab.step(3).locator("tbody tr").all_inner_texts())
+    votes = dict(
+        row.split("\t")[:2]
+        for row in tab.step(3).get_by_role("tabpanel").locator("tbody tr").all_inner_texts()
+    )
 
     tab.field("Most doses").fill("3")
     tab.field("Stock solution").fill("20000")
@@ -151,7 +155,8 @@ def test_a_measured_file_gives_the_numbers_of_the_command_line(data_folder, open
     assert (pulse["dose"], pulse["biomass"]) == (58.48, 675)
     parameters = pulse["fits"]["single-monod"]["parameters"]
     assert [(row[0].split()[0], row[1], row[2].strip().splitlines()[0]) for row in shown] == [
-        (name, show(p["value"]), show_interval(*p["interval"])) for name, p in parameters.items()
+        (name, show(p["value"]), show_interval(*(math.nan if end is None else end for end in p["interval"])))
+        for name, p in parameters.items()
     ]
     # From an independent least-squares fit.
     assert parameters["OUR_max"]["value"] == pytest.approx(0.517, rel=0.02)

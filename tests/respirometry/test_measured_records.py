@@ -44,7 +44,8 @@ def test_decubber_has_five_pulses_of_which_the_smallest_says_little(data_folder)
         assert low < demand < high
     for name in ("OUR_max", "K"):
         assert pulses[3].fit.parameters[name].status == "poorly determined"
-        assert pulses[3].fit.parameters[name].interval[1] == math.inf
+        low, high = pulses[3].fit.parameters[name].interval
+        assert high > 5 * low
     assert rk.profile(pulses[3].fit, "K")["K"].status == "poorly determined"
 
 

@@ -38,7 +38,9 @@ def test_none_of_the_books_models_fits_inhibition_or_growth(curve, kind, phi):
 
 @pytest.mark.parametrize("kind", ["our-ex", "our", "do"])
 def test_inhibition_is_chosen_and_says_that_growth_looks_alike(kind):
-    values = made.dissolved_oxygen(made.haldane, T) if kind == "do" else made.haldane(T) + 0.2 * (kind == "our")
+    values = (
+        made.dissolved_oxygen(made.haldane, T) if kind == "do" else made.haldane(T) + 0.2 * (kind == "our")
+    )
     pulse = judged(record(T, values, kind))
     assert pulse.selected == "haldane"
     assert any("Growth on the dose" in remark for remark in pulse.remarks)

@@ -24,7 +24,7 @@ from respirokit.app.widgets import (
     notice,
     table,
 )
-from respirokit.app.wording import explained
+from respirokit.app.wording import explained, reworded
 from respirokit.errors import RespirokitError
 from respirokit.identify.fit import Fit
 from respirokit.respirometry.fit.candidates import BOOK_MODELS
@@ -53,6 +53,7 @@ class AnalysisStep(Step):
         with box("models"):
             for name in BOOK_MODELS:
                 self._candidate(name, *fields.MODELS[name])
+        hint("With all four ticked, the models that suit the recognised test join them or take their place.")
         self._own = Part()
         with fold("More models and options") as more:
             with box("models"):
@@ -68,7 +69,7 @@ class AnalysisStep(Step):
         self.runner = Runner()
         self._notices = Part()
         with box("stack part") as self._results:
-            self._how_to_choose = hint("Each dose has its own result. Click one to see it.")
+            self._how_to_choose = hint("Each dose or vessel has its own result. Click one to see it.")
             self._list, self._pulse = Part("entries"), Part()
 
     def _candidate(self, name: str, title: str, description: str) -> None:
@@ -170,7 +171,10 @@ class AnalysisStep(Step):
 
         def draw_pulse() -> None:
             if shown and current and current.analysed:
-                _draw_pulse(shown, current.analysed.result.notes)
+                result = current.analysed.result
+                for grid in result.together() if result.is_table else ():
+                    table(grid, "answers") if isinstance(grid, Grid) else hint(grid)
+                _draw_pulse(shown, result.general_warnings())
 
         self._results.visible, self._how_to_choose.visible = bool(pulses), bool(listed)
         self._list.show((listed, shown), draw_list)
@@ -199,6 +203,8 @@ def _draw_pulse(pulse: Respirogram, notes: tuple[str, ...]) -> None:
     notice("warning", [*notes, *pulse.own_warnings()])
     caption = "Drag a box to zoom. Click a model in the legend to show or hide its fit and residuals."
     Plot(partial(plots.fits, pulse), "fits", caption)
+    for block in pulse.answer_blocks():
+        table(block, "answers") if isinstance(block, Grid) else hint(reworded(block))
     with ui.tabs().props("no-caps dense align=left active-color=primary") as tabs:
         parameters, models, votes = map(ui.tab, ("Parameters", "Models compared", "Votes"))
     with ui.tab_panels(tabs, value=parameters, animated=False):

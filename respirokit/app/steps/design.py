@@ -23,6 +23,8 @@ from respirokit.app.widgets import (
 )
 from respirokit.app.wording import explained
 from respirokit.errors import InputError, RespirokitError
+from respirokit.respirometry.design.next_test import takes_a_schedule
+from respirokit.respirometry.lab_tests import TESTS
 from respirokit.results import Grid, show
 
 
@@ -54,8 +56,11 @@ class DesignStep(Step):
         pulse = upload.analysed.result.respirograms[upload.shown_pulse]
         best, rivals = pulse.verdict.best, pulse.verdict.rivals
         target = upload.entries.get("target")
-        aim = f"measure {target or 'the least certain parameter'} of {best} more precisely"
-        if rivals and not target:
+        usual = (
+            TESTS[pulse.test].aim if TESTS[pulse.test].aim in pulse.answers else "the least certain parameter"
+        )
+        aim = f"measure {target or usual} of {best} more precisely"
+        if rivals and not target and takes_a_schedule(pulse, False):
             aim = f"tell {best} from {' and '.join(rivals)}"
         self._aim.text = f"The design builds on {pulse.title()}, and aims to {aim}."
         if not self.session.is_up_to_date(upload):
@@ -119,7 +124,8 @@ def _draw_design(designed: work.Designed | None) -> None:
     with box("verdict"):
         notice("good" if gain > 1.02 else "info", [str(headline)], f"Gain: {times} times the {of}")
     notice("warning", designed.result.warnings)
-    unit = "mg/L" if designed.result._study.file.bench.dose else "% of the earlier dose"
+    bench = designed.result._study.file.bench
+    unit = bench.unit.replace("%", "% of the volume") if bench.dose else "% of the earlier dose"
     caption = f"The predicted record (simulated), with each dose in {unit}. Grey is what it is compared with."
     Plot(partial(plots.prediction, designed), "prediction", caption)
     heading("Protocol")

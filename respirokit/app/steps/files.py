@@ -106,6 +106,12 @@ class FileStep(Step):
             if name.lower().endswith(".toml"):
                 await self._add_model(name, content)
                 return
+            if await self.session.add_vessel_sheet(name, content):
+                self._say(
+                    "info", f"{name} says what is in each vessel. It holds for every file of several vessels."
+                )
+                self.page.update()
+                return
             upload = self.session.add(name, content)
             self.update()
             await upload.refresh()

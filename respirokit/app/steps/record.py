@@ -14,7 +14,11 @@ from respirokit.app.widgets import Form, Plot, box, button, cross, fold, heading
 from respirokit.app.wording import named_in, reworded
 from respirokit.errors import InputError
 
-_DOSING = {"pulse", "dose", *(f.key for f in (*fields.WINDOW, *fields.SLUDGE, *fields.RESPIROMETER))}
+_DOSING = {
+    "pulse",
+    "dose",
+    *(f.key for f in (*fields.WINDOW, *fields.TEST, *fields.SLUDGE, *fields.RESPIROMETER)),
+}
 _CAPTION = "Drag an orange line to move a dose, or a dashed one to trim the record. Drag a box to zoom."
 
 
@@ -52,9 +56,12 @@ class _Editor:
         with fold("First rows, and more about the file's format") as self._format:
             self._first_rows = Part()
             with box("grid"):
-                self.form.add(fields.FILE_FORMAT, self._format)
+                self.form.add([*fields.FILE_FORMAT, *fields.VESSELS], self._format)
         self._plot_part = Part()
         with box() as self._dosing:
+            with box("grid pairs"):
+                self.form.add(fields.TEST)
+            self._recognised = hint()
             self._dose_notices = Part()
             with box("halves"):
                 with box():
@@ -70,7 +77,7 @@ class _Editor:
                         self.form.add([*fields.SLUDGE, *fields.WINDOW])
                     hint("The amounts give the yield and K_S. With the biomass, you also get mu_max.")
             with fold("More about the experiment") as more, box("grid"):
-                self.form.add(fields.RESPIROMETER, more)
+                self.form.add([*fields.RESPIROMETER, fields.YIELD], more)
         with box("line") as self._for_all:
             hint("Use for all files:")
             button("these columns and units", self._share_reading, "copy_all", "flat dense")
@@ -81,14 +88,14 @@ class _Editor:
         if upload.problem and (upload.problem is not upload.failure or is_about_record(upload.problem)):
             return upload.problem
         try:
-            fields.parsed([*fields.SLUDGE, *fields.RESPIROMETER, *upload.dose_fields()], upload.entries)
+            fields.parsed([*fields.SLUDGE, *fields.RESPIROMETER, fields.YIELD, *upload.dose_fields()], upload.entries)
         except InputError as error:
             return error
         return None
 
     def update(self) -> None:
         upload, preview, error = self.upload, self.upload.preview, self._error()
-        for field in fields.COLUMNS:
+        for field in (*fields.COLUMNS, *fields.TEST):
             found = preview.found.get(field.key) or "choose…" * (field.key in named_in(str(error)))
             words = field.choices or {}
             self.form.offer(field.key, words or preview.columns, words.get(found, found))
@@ -102,11 +109,14 @@ class _Editor:
         self._dosing.visible = preview.record is not None
         self._for_all.visible = len(self.session.uploads) > 1 and preview.record is not None
         self._rows.show(list(upload.pulses), self._draw_rows)
+        self._recognised.text = reworded(preview.recognised)
         self._again.visible = upload.own_times
         self._timing.text = (
             "Your times are taken as exact."
             if upload.own_times
-            else "Found automatically." * bool(upload.pulses)
+            else "Found automatically."
+            if upload.pulses
+            else "This test needs none." * (not preview.takes_doses)
         )
         for form in (self.form, self._dose_form):
             form.update(upload.units(), error)
@@ -202,7 +212,7 @@ class _Editor:
         self.page.update()
         ui.notify("The other files are now read in the same way.")
 
-    def _share_sludge(self) -> None:
+    async def _share_sludge(self) -> None:
         amounts = [self.upload.entries.get(pulse.amount.key, "") for pulse in self.upload.pulses]
         unlike = []
         for other in self._share(fields.SLUDGE):
@@ -210,6 +220,7 @@ class _Editor:
                 other.entries.update(zip((pulse.amount.key for pulse in other.pulses), amounts, strict=True))
             else:
                 unlike.append(other.name)
+        await asyncio.gather(*(other.refresh() for other in self.session.uploads))
         self.page.update()
         left = f" Enter the amounts of {', '.join(unlike)} yourself: the number of doses differs."
         ui.notify("Copied." + left * bool(unlike), multi_line=bool(unlike))

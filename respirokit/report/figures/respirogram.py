@@ -31,7 +31,7 @@ def shows_rate(pulse: Respirogram) -> bool:
     return pulse.kind in ("do", "cumulative") and not (test.slow or test.phased)
 
 
-def _draw_record(ax: Axes, pulse: Respirogram, names: list[str]) -> None:
+def _draw_record(ax: Axes, pulse: Respirogram, names: list[str], palette: list[str]) -> None:
     dots(ax, pulse.time[~pulse.spikes], pulse.values[~pulse.spikes], label="data")
     if pulse.spikes.any():
         ax.plot(
@@ -51,7 +51,7 @@ def _draw_record(ax: Axes, pulse: Respirogram, names: list[str]) -> None:
         )
         ax.plot(
             times[keep] + pulse.origin, fit.fitted[keep], "-" if best else "--", label=label(text),
-            color=colour(list(pulse.compared).index(name)),
+            color=colour(palette.index(name)),
             linewidth=1.8 if best else 1.1, zorder=4 if best else 3,
         )  # fmt: skip
     for time in pulse.dose_times:
@@ -63,7 +63,7 @@ def _draw_record(ax: Axes, pulse: Respirogram, names: list[str]) -> None:
 def _record(pulse: Respirogram) -> Figure:
     with_rate = shows_rate(pulse)
     figure, axes = panels(1 + with_rate, height=3.1 if with_rate else 4.2, sharex=True)
-    _draw_record(axes[0], pulse, list(pulse.compared))
+    _draw_record(axes[0], pulse, list(pulse.compared), list(pulse.compared))
     if with_rate:
         problem = pulse.fit.problem
         time, measured = pulse.exogenous(problem.blocks[0].times, problem.observed)
@@ -130,12 +130,15 @@ def _overview(analysis: Analysis) -> Figure:
     one_file = len({pulse.file for pulse in analysis.respirograms}) == 1
     for pulse in analysis.respirograms:
         shown.setdefault(pulse.vessel if one_file and pulse.vessel else pulse.name, []).append(pulse)
+    palette = list(dict.fromkeys(pulse.verdict.best for pulse in analysis.respirograms))
     small = one_file and len(shown) > 4
     titles = list(shown)[: _MOST_VESSELS if small else _MOST_FILES]
-    figure, axes = panels(len(titles), columns=4 if small else 1 + (len(titles) > 2), height=1.7 if small else 3.4)
+    figure, axes = panels(
+        len(titles), columns=4 if small else 1 + (len(titles) > 2), height=1.7 if small else 3.4
+    )
     for ax, title in zip(axes, titles, strict=True):
         for pulse in shown[title]:
-            _draw_record(ax, pulse, [pulse.verdict.best])
+            _draw_record(ax, pulse, [pulse.verdict.best], palette)
         ax.set_title(label(title[-(20 if small else 45) :]), loc="left", fontsize="medium")
     if small:
         figure.supxlabel(axes[0].get_xlabel(), fontsize="medium")
@@ -143,7 +146,14 @@ def _overview(analysis: Analysis) -> Figure:
         for ax in axes:
             ax.set(xlabel="", ylabel="")
     lines = {text: line for ax in axes for line, text in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(lines.values(), lines, loc=f"outside {'upper' if small else 'lower'} center", ncols=3, frameon=False, markerscale=1.5)
+    figure.legend(
+        lines.values(),
+        lines,
+        loc=f"outside {'upper' if small else 'lower'} center",
+        ncols=3,
+        frameon=False,
+        markerscale=1.5,
+    )
     return figure
 
 
@@ -155,7 +165,10 @@ def _(analysis: Analysis) -> Iterator[tuple[str, Figure]]:
     vessels = len({(pulse.file, pulse.vessel) for pulse in analysis.respirograms if pulse.vessel})
     cut = f" These are the first of {vessels} vessels." * (vessels > _MOST_VESSELS)
     net = " Any blank is taken off." * bool(vessels)
-    yield f"Each {'entry' if analysis.is_table else 'pulse'} with its chosen model.{net}{cut}", _overview(analysis)
+    yield (
+        f"Each {'entry' if analysis.is_table else 'pulse'} with its chosen model.{net}{cut}",
+        _overview(analysis),
+    )
     if analysis.is_table and analysis.answer_units():
         yield "The answers with their 95% intervals. Replicates share a colour.", _answers(analysis)
 

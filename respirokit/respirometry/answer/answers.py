@@ -68,7 +68,11 @@ def answer(setup: Setup, judgement: Judgement) -> tuple[dict[str, Answer], dict[
         for name, weights in setup.test.readings(setup, verdict.fits_data).items()
     }
     if poor := [name for name, one in found.items() if one.status != DETERMINED]:
-        cause = "this record does not determine them well" if verdict.fits_data else "no model fits"
+        cause = (
+            f"this record does not determine {'them' if poor[1:] else 'it'} well"
+            if verdict.fits_data
+            else "no model fits"
+        )
         warnings.append(f"Do not rely on {', '.join(poor)}: {cause}.")
     order = [*setup.test.answers, *found]
     found = dict(sorted(found.items(), key=lambda item: order.index(item[0])))

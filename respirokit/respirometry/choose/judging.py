@@ -57,7 +57,9 @@ def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgemen
     outset = starting_values(setup, ordered)
     starts = outset.values
     named = {c.name: c for c in sorted(candidates, key=lambda c: c.role != ALWAYS) if c.name in starts}
-    fits = {name: _final_fit(setup, candidate, starts[name], _ROUGH_BUDGET) for name, candidate in named.items()}
+    fits = {
+        name: _final_fit(setup, candidate, starts[name], _ROUGH_BUDGET) for name, candidate in named.items()
+    }
     verdict, unproven = _verdict(setup, fits, named)
     beside = {name: fit for name, fit in fits.items() if named[name].role == BESIDE}
     rivalry = compare(beside | {verdict.best: fits[verdict.best]}).scores if beside else {}
@@ -145,9 +147,7 @@ def _final_fit(setup: Setup, candidate: Candidate, start: Mapping[str, float], b
     estimator, values = "ols" if setup.test.phased else "ml", problem.model.values | dict(start)
     for _ in range(2):
         values = candidate.relabelled(values) if labelled else values
-        solution = solve(
-            problem, clipped(problem, values), estimator, budget=budget
-        )
+        solution = solve(problem, clipped(problem, values), estimator, budget=budget)
         values |= dict(zip(problem.names, solution.optimum.x.tolist(), strict=True))
         if not labelled or candidate.relabelled(values) == values:
             break

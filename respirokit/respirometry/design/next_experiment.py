@@ -21,7 +21,15 @@ from respirokit.oed.format import FOR_MODELS, DesignFile
 from respirokit.oed.measuring import require_time_course
 from respirokit.oed.refusals import Indistinguishable, Unidentified
 from respirokit.oed.resolving import earlier_or_model
-from respirokit.respirometry.design.limits import PLACE, RESTS_ON_A_MISFIT, WEIGHT_OF_TARGET, Allowance, setup_after, weakest, with_a_sample
+from respirokit.respirometry.design.limits import (
+    PLACE,
+    RESTS_ON_A_MISFIT,
+    WEIGHT_OF_TARGET,
+    Allowance,
+    setup_after,
+    weakest,
+    with_a_sample,
+)
 from respirokit.respirometry.design.next_test import next_test, takes_a_schedule
 from respirokit.respirometry.fit.candidates import library_tables
 from respirokit.respirometry.respirogram import Respirogram
@@ -75,7 +83,9 @@ def next_experiment(
         raise InputError("next_experiment takes a Fit, or one of an analysis's respirograms.")
     dose = getattr(source, "dose", None) if dose is None else dose
     allowed = Allowance(total, duration, doses, gap, lowest_do, dose, volume, stock, pipette, share)
-    of_a_schedule = (doses or 1) > 1 or gap or robust or posterior is not None or alone is False or stock or pipette
+    of_a_schedule = (
+        (doses or 1) > 1 or gap or robust or posterior is not None or alone is False or stock or pipette
+    )
     if isinstance(source, Respirogram) and not takes_a_schedule(source, bool(of_a_schedule)):
         return next_test(source, allowed, target, seed)
     if share is not None:

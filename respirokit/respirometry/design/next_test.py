@@ -62,6 +62,11 @@ def takes_a_schedule(entry: Respirogram, asked: bool) -> bool:
 
 
 def next_test(entry: Respirogram, allowed: Allowance, target: str | None, seed: int) -> Design:
+    if entry.answers.keys() & {"BMP", "gas"}:
+        raise InputError(
+            "A methane potential is measured, not fitted, so there is nothing to design. Run three bottles and "
+            "three blanks until they gain less than 1% a day for three days."
+        )
     with one_blas_thread():
         return _Planner(entry, allowed, target, seed).design()
 
@@ -84,7 +89,9 @@ class _Planner:
         own = own or [name for name in model.free if name == "OUR_end"]
         # What the record did not show of the instrument, the next one will not show either.
         unseen = (ON_BOUND, NO_EFFECT, NOT_IDENTIFIABLE)
-        others = [name for name in model.free if name not in own and fit.parameters[name].status not in unseen]
+        others = [
+            name for name in model.free if name not in own and fit.parameters[name].status not in unseen
+        ]
         answers = entry.candidates[entry.verdict.best].answers
         behind = {name: [p for p in own if p in names_in(a.expression)] for name, a in answers.items()}
         targets = {name: found for name, found in behind.items() if found} | {name: [name] for name in own}
@@ -111,7 +118,8 @@ class _Planner:
     def _halves(self, choice: Choice) -> bool:
         """Whether the target's variance is at most half of that in the plain test."""
         ours, theirs = (
-            max(self.assessed(one).relative_sd(0)[name] for name in self.study.aimed(0)) for one in (choice, self.plain)
+            max(self.assessed(one).relative_sd(0)[name] for name in self.study.aimed(0))
+            for one in (choice, self.plain)
         )
         return math.isfinite(ours) and 2 * ours**2 <= theirs**2
 
@@ -161,7 +169,9 @@ class _Planner:
         top = math.floor(2 * self.rehearsal.model.values["DO_sat"]) / 2
         pairs = product(_ABOVE_LOWEST, _BELOW_SATURATION)
         found = [Limits(self.allowed.lowest_do + up, top - down) for up, down in pairs]
-        return sorted((one for one in found if one.high - one.low >= 1), key=lambda one: -one.low) or [earlier]
+        return sorted((one for one in found if one.high - one.low >= 1), key=lambda one: -one.low) or [
+            earlier
+        ]
 
     def _best(self) -> Choice:
         """The amount and the duration together, and the aeration in turn with them."""
@@ -184,7 +194,9 @@ class _Planner:
         study = replace(self.study, notes=(*self.study.notes, *self._notes(best)))
         name = f"a {percent(USUAL_SHARE)} sample" if self.against_usual else "a repeat"
         settings = self._settings(best)
-        return Design(study, found, before, name, self.seed, np.empty(0), None, self._steps(settings), settings)
+        return Design(
+            study, found, before, name, self.seed, np.empty(0), None, self._steps(settings), settings
+        )
 
     def _settings(self, best: Choice) -> dict[str, float]:
         share, dose, rest = self.rehearsal.share, self.allowed.dose, self.rehearsal.dose_time
@@ -201,18 +213,27 @@ class _Planner:
 
     def _steps(self, settings: dict[str, float]) -> tuple[str, ...]:
         unit, rest = self.entry.time_unit, self.rehearsal.dose_time or 0.0
-        steps = ["Aerate the vessel to near saturation, then start with the air off."] * self.rehearsal.is_switched
+        steps = [
+            "Aerate the vessel to near saturation, then start with the air off."
+        ] * self.rehearsal.is_switched
         if "air_on_below" in settings:
             low, high = settings["air_on_below"], settings["air_off_above"]
-            steps.append(f"Switch the air on at {show(low)} mg/L and off at {show(high)} mg/L, and log its state.")
+            steps.append(
+                f"Switch the air on at {show(low)} mg/L and off at {show(high)} mg/L, and log its state."
+            )
         elif "air_period" in settings:
             spell, period = (moment(settings[key], unit) for key in ("air_on_for", "air_period"))
             steps.append(f"Switch the air on for the last {spell} of every {period}, and log its state.")
         every = with_unit(self.rehearsal.interval, unit, 3)
         steps.append(f"Log every {every}, for {moment(float(show(settings['duration'], 3)), unit)}.")
-        when, options = f"At {moment(float(show(rest, 2)), unit)}" if rest else "At the start", ["--pulse TIME"] * bool(rest)
+        when, options = (
+            f"At {moment(rest, unit)}" if rest else "At the start",
+            ["--pulse TIME"] * bool(rest),
+        )
         if "sample_share" in settings:
-            steps.append(f"{when}, add sample to make up {percent(settings['sample_share'])} of the final volume.")
+            steps.append(
+                f"{when}, add sample to make up {percent(settings['sample_share'])} of the final volume."
+            )
             options.append(f"--sample-share {show(settings['sample_share'])}")
         elif "dose" in settings:
             steps.append(f"{when}, add {show(settings['dose'])} mg/L of the substrate.")
@@ -220,7 +241,10 @@ class _Planner:
         elif "dose_multiple" in settings:
             steps.append(f"{when}, add {percent(settings['dose_multiple'])} of the earlier dose.")
         noted = ", with the time that you noted" * bool(rest)
-        return (*steps, f"Analyse it{noted}: {' '.join(['respirokit analyse FILE --test', self.test.name, *options])}")
+        return (
+            *steps,
+            f"Analyse it{noted}: {' '.join(['respirokit analyse FILE --test', self.test.name, *options])}",
+        )
 
     def _notes(self, best: Choice) -> Iterator[str]:
         entry = self.entry

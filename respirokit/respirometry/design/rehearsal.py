@@ -12,6 +12,7 @@ from respirokit.data.experiment import Dose, Experiment, Input
 from respirokit.identify.noise import usual_step
 from respirokit.model.expressions import names_in, substituted
 from respirokit.model.model import Model
+from respirokit.respirometry.bench import durations
 from respirokit.respirometry.fit.setup import GIVEN
 from respirokit.respirometry.instruments.equations import DOSE, OXYGEN, SHARE, UPTAKE
 from respirokit.respirometry.instruments.switched import AIR, AIR_AT_START
@@ -71,7 +72,9 @@ class Rehearsal:
         self.interval, self.duration = usual_step(self.times), float(self.times[-1])
         done = fit.problem.experiments[0]
         # Of the schedule, such as the time of the dose: a new experiment knows its own.
-        self.timings = {n for d in done.doses for q in (d.time, d.amount) if isinstance(q, str) for n in names_in(q)}
+        self.timings = {
+            n for d in done.doses for q in (d.time, d.amount) if isinstance(q, str) for n in names_in(q)
+        }
         self.dose_time = max(entry.start - entry.origin, 0.0) if entry.dose_times else None
         self.delay = fit.model.values.get(entry.candidates[entry.verdict.best].delay or "", 0.0)
         self.is_switched, self.has_oxygen = AIR in fit.model.states, OXYGEN in fit.model.states
@@ -79,6 +82,9 @@ class Rehearsal:
         self.aeration = self._earlier_aeration(entry) if self.is_switched else None
         if self.is_switched and self.dose_time:
             self.dose_time = min(self.dose_time, _FALL_AT_REST / max(fit.model.values["OUR_end"], 1e-300))
+        if self.dose_time:
+            minute = durations(entry.time_unit)["minute"]
+            self.dose_time = minute * math.ceil(self.dose_time / minute)
         self.model = self._model(entry)
 
     def _earlier_aeration(self, entry: Respirogram) -> Limits | Timer:
@@ -101,7 +107,10 @@ class Rehearsal:
             del content["states"][AIR], content["derivatives"][AIR]
             content["inputs"] = {AIR: {"value": 0.0, "description": "1 while the air is on"}}
             for name in parameters.keys() & {"DO_0", "DO_shown_0"}:
-                parameters[name] = {"value": parameters["DO_sat"]["value"] - _BELOW_SATURATION, "unit": "mg O2/L"}
+                parameters[name] = {
+                    "value": parameters["DO_sat"]["value"] - _BELOW_SATURATION,
+                    "unit": "mg O2/L",
+                }
         for name in self.timings:
             parameters[name]["fixed"] = True
         return Model(content, entry.fit.model.source)
@@ -117,7 +126,9 @@ class Rehearsal:
         watched = {"uptake": UPTAKE} | ({"oxygen": OXYGEN} if self.has_oxygen else {})
         paths = self._simulated(experiment, watched)
         oxygen = paths.get("oxygen", np.full(times.size, math.inf))
-        kept = np.minimum.accumulate(oxygen) >= lowest_do if self.is_airless else np.ones(times.size, dtype=bool)
+        kept = (
+            np.minimum.accumulate(oxygen) >= lowest_do if self.is_airless else np.ones(times.size, dtype=bool)
+        )
         if kept.sum() < 2:
             return Rehearsed(experiment, -math.inf, 1.0)
         left = paths["uptake"][kept][-1] / max(paths["uptake"].max(), 1e-300)
@@ -138,9 +149,14 @@ class Rehearsal:
     def _between(self, experiment: Experiment, limits: Limits) -> list[float]:
         """The controller acts on the probe's reading. The uptake does not depend on DO, so it is simulated once."""
         time, values = experiment.times, self.model.values | dict(experiment.values)
-        change = self._simulated(experiment, {"change": self.model.to_dict()["derivatives"][OXYGEN]})["change"]
+        change = self._simulated(experiment, {"change": self.model.to_dict()["derivatives"][OXYGEN]})[
+            "change"
+        ]
         kLa, saturation, lag = values["kLa"], values["DO_sat"], values.get("tau_probe", 0.0)
-        filled, followed = -math.expm1(-kLa * self.interval), -math.expm1(-self.interval / lag) if lag else 1.0
+        filled, followed = (
+            -math.expm1(-kLa * self.interval),
+            -math.expm1(-self.interval / lag) if lag else 1.0,
+        )
         poured = int(np.searchsorted(time, self.dose_time or 0.0))
         level = reading = values["DO_0"]
         switches: list[float] = []

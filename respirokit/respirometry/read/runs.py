@@ -42,19 +42,33 @@ class Run:
     remarks: tuple[str, ...] = ()
 
     @property
+    def source(self) -> str:
+        return self.vessels[0].record.source
+
+    @property
     def liveliest(self) -> Vessel:
         """The one that shows best what the instrument is."""
         return max(self.vessels, key=lambda vessel: float(np.ptp(vessel.record.values)))
 
     def named(self, source: str) -> "Run":
-        def renamed(vessels: Sequence[Vessel]) -> tuple[Vessel, ...]:
-            return tuple(replace(v, record=replace(v.record, source=source)) for v in vessels)
+        """Under the name by which the user knows its file."""
 
-        return replace(self, vessels=renamed(self.vessels), blanks=renamed(self.blanks))
+        def renamed(record: Record) -> Record:
+            warnings = tuple(text.replace(record.source, source) for text in record.warnings)
+            return replace(record, source=source, warnings=warnings)
+
+        vessels, blanks = (
+            tuple(replace(one, record=renamed(one.record)) for one in own)
+            for own in (self.vessels, self.blanks)
+        )
+        return replace(self, vessels=vessels, blanks=blanks)
 
 
 def read_runs(
-    items: Sequence[Run | Record | PathLike], blank: str | Sequence[str], vessels: PathLike | None, **reading: Any
+    items: Sequence[Run | Record | PathLike],
+    blank: str | Sequence[str],
+    vessels: PathLike | None,
+    **reading: Any,
 ) -> list[Run]:
     blanks = [str(name) for name in (blank if isinstance(blank, list | tuple) else [blank])]
     runs: list[Run] = []

@@ -93,10 +93,14 @@ def read_vessel_sheet(path: PathLike) -> tuple[dict[str, Row], list[str]]:
     return rows, log.warnings
 
 
+def has_usual_name(name: str) -> bool:
+    return bool(_USUAL_NAMES.fullmatch(name))
+
+
 def is_vessel_sheet(path: Path) -> bool:
     """Whether it has a usual name, and is no record of that name."""
     try:
-        return bool(_USUAL_NAMES.fullmatch(path.name) and read_vessel_sheet(path)[0])
+        return has_usual_name(path.name) and bool(read_vessel_sheet(path)[0])
     except InputError:
         return False
 
