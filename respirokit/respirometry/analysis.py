@@ -21,8 +21,8 @@ from respirokit.respirometry.answer.plausibility import implausible
 from respirokit.respirometry.answer.stretches import against_the_first
 from respirokit.respirometry.bench import UNITS, Amount, Bench, Given, amount, read_doses
 from respirokit.respirometry.choose.cautions import cautions
-from respirokit.respirometry.choose.judging import judge
-from respirokit.respirometry.fit.candidates import Offer
+from respirokit.respirometry.choose.judging import Judgement, judge
+from respirokit.respirometry.fit.candidates import Candidate, Offer
 from respirokit.respirometry.fit.setup import Setup
 from respirokit.respirometry.lab_tests import TESTS, Finding
 from respirokit.respirometry.read.runs import Run, read_runs
@@ -93,13 +93,15 @@ def analyse(
     options = {
         key: value for key, value in locals().items() if key not in ("records", "models", "noise", "reading")
     }
-    items = list(records) if isinstance(records, list | tuple) else [records]
+    items: list[Any] = list(records) if isinstance(records, list | tuple) else [records]
     _check(items, noise, instrument, test, bool(joint and sample_share))
     doses, substrate = read_doses(dose, substrate)
-    amounts = {name: amount(options[name], name) for name in UNITS if options.get(name) is not None}
+    amounts: dict[str, Any] = {
+        name: amount(options[name], name) for name in UNITS if options.get(name) is not None
+    }
     bench = Bench(
         substrate=substrate, nitrifying=nitrifying, noise=noise, lag=lag, drift=drift, seed=seed, **amounts
-    )  # type: ignore[arg-type]
+    )
     given = Given(
         replace(bench, temperature=_degrees(reading.get("temperature"))), probe_tau, dict(known or {})
     )
@@ -138,26 +140,30 @@ def _respirogram(offer: Offer, fast: bool, entry: Entry) -> Respirogram:
             return _respirogram(
                 offer, fast, replace(entry, recognition=replace(found, test=TESTS["pulse"], finding=finding))
             )
-        answers, left_out, doubts = answer(setup, judgement)
-        chosen = judgement.candidates[judgement.verdict.best]
-        tried = [c.name for c in offered if c.name not in judgement.fits and setup.can_fit(c) and not fast]
-        dropped = f"Also tried, but not borne out by this record: {', '.join(tried)}." * bool(tried)
-        pulse = Respirogram(
-            trace.source, trace.kind, trace.time_unit, setup.origin, trace.time[entry.window.rows], setup.values,
-            setup.spikes, judgement.fits, judgement.verdict,
-            {name: judgement.candidates[name].model.free for name in judgement.fits}, bench.dose, bench.biomass,
-            instrument=found.instrument.name, test=found.test.name, answers=answers, left_out=left_out,
-            remarks=tuple(filter(None, [str(found), *entry.remarks, chosen.table.note, dropped])), vessel=entry.vessel,
-            group=entry.group, bench=bench.as_shown(),
-            candidates={name: judgement.candidates[name].table for name in judgement.fits},
-        )  # fmt: skip
-        return replace(
-            pulse, notes=(*implausible(answers, bench), *cautions(pulse, setup, judgement), *doubts)
-        )
+        return _answered(entry, setup, judgement, () if fast else offered)
+
+
+def _answered(entry: Entry, setup: Setup, judgement: Judgement, offered: Sequence[Candidate]) -> Respirogram:
+    found, trace, bench = entry.recognition, setup.trace, setup.bench
+    fitted = {name: judgement.candidates[name] for name in judgement.fits}
+    answers, left_out, doubts = answer(setup, judgement)
+    tried = [
+        candidate.name for candidate in offered if candidate.name not in fitted and setup.can_fit(candidate)
+    ]
+    dropped = f"Also tried, but not borne out by this record: {', '.join(tried)}." * bool(tried)
+    remarks = [str(found), *entry.remarks, fitted[judgement.verdict.best].table.note, dropped]
+    result = Respirogram(
+        trace.source, trace.kind, trace.time_unit, setup.origin, trace.time[entry.window.rows], setup.values,
+        setup.spikes, judgement.fits, judgement.verdict, {name: c.model.free for name, c in fitted.items()},
+        bench.dose, bench.biomass, instrument=found.instrument.name, test=found.test.name, answers=answers,
+        left_out=left_out, remarks=tuple(filter(None, remarks)), vessel=entry.vessel, group=entry.group,
+        bench=bench.as_shown(), candidates={name: c.table for name, c in fitted.items()},
+    )  # fmt: skip
+    return replace(result, notes=(*implausible(answers, bench), *cautions(result, setup, judgement), *doubts))
 
 
 def _check(
-    items: Sequence[object],
+    items: Sequence[Any],
     noise: NoiseChoice,
     instrument: str | None,
     test: str | None,
@@ -167,7 +173,7 @@ def _check(
         isinstance(item, Record | Run | str) or hasattr(item, "__fspath__") for item in items
     ):
         raise InputError("analyse takes file paths or Records, as in Record(time, values, 'min', kind='do').")
-    for folder in (item for item in items if not isinstance(item, Record | Run) and os.path.isdir(item)):  # type: ignore[arg-type]
+    for folder in (item for item in items if not isinstance(item, Record | Run) and os.path.isdir(item)):
         raise InputError(f"{folder} is a folder. Analyse its files with campaign().")
     if isinstance(noise, str):
         check_name(noise)

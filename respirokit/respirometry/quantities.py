@@ -74,9 +74,12 @@ class Answer(Estimate):
             for end, side in zip(shown["interval"], (-1, 1), strict=True)
         )
         stderr = math.inf if shown["stderr"] is None else shown["stderr"]
-        return cls(
-            **shown | {"interval": (low, high), "stderr": stderr, "rests_on": tuple(shown["rests_on"])}
-        )
+        fields: dict[str, Any] = {
+            "interval": (low, high),
+            "stderr": stderr,
+            "rests_on": tuple(shown["rests_on"]),
+        }
+        return cls(**shown | fields)
 
     @property
     def remark(self) -> str:

@@ -99,11 +99,11 @@ class Respirogram(Result):
 
     @property
     def compared(self) -> dict[str, Fit]:
-        """The fits that the verdict chose among. Any others serve another test, and are there for reference."""
+        """The fits that the verdict chose among. Any others are only there for reference."""
         return {name: fit for name, fit in self.fits.items() if name in self.verdict.scores}
 
     def exogenous(self, time: Array, values: Array) -> tuple[Array, Array]:
-        """The exogenous OUR behind `values` at the fits' `time`; from DO or a total, a smoothed derivative."""
+        """The exogenous OUR behind `values` at the fits' `time`; from DO or a total, it is smoothed."""
         return instrument_for(self.instrument, self.kind).exogenous(self.fit, time, values)
 
     @cached_property

@@ -161,8 +161,8 @@ class Analysis(Result):
         return self.warnings if self.is_table else self.general_warnings()
 
     def parts(self) -> Sequence[tuple[str, Result]]:
-        own = [(r.title(), r) for r in self.respirograms if not self.is_table or r.extras]
-        own = list(self.respirograms[0].parts()) if len(self.respirograms) == 1 else own
+        each = [(r.title(), r) for r in self.respirograms if not self.is_table or r.extras]
+        own = self.respirograms[0].parts() if len(self.respirograms) == 1 else each
         return [*own, *(self._recommendations if self.options.get("recommend", True) else ())]
 
     @cached_property

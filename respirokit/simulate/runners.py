@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -81,23 +81,13 @@ class Integrator:
             k = compiled.kinds.index(kind)
             dose_code[i] = *compiled.doses[k].address, len(compiled.y) + k if kind[2] else -1
             doses[i] = [0.0 if isinstance(q, str) else q for q in (dose.time, dose.amount)]
-        layout = _layout(simulator)
-        self.fixed: tuple[Any, ...] = (
-            code,
-            layout,
-            dose_code,
-            doses,
-            self.breaks,
-            self.times,
-            self.tolerance,
-        )
+        self.fixed = (code, _layout(simulator), dose_code, doses, self.breaks, self.times, self.tolerance)
         self.progress_size = kernel.Y + 2 * len(compiled.y)
 
     def with_dose_times(self, times: Mapping[int, float]) -> Integrator:
-        moved, (code, layout, dose_code, doses, *rest) = copy.copy(self), self.fixed
-        doses = doses.copy()
+        moved, doses = copy.copy(self), self.fixed[3].copy()
         doses[list(times), 0] = list(times.values())
-        moved.fixed = (code, layout, dose_code, doses, *rest)
+        moved.fixed = (*self.fixed[:3], doses, *self.fixed[4:])
         return moved
 
     def fill(self, parameters: Array, out: Array) -> dict[int, str]:

@@ -88,7 +88,9 @@ class _Editor:
         if upload.problem and (upload.problem is not upload.failure or is_about_record(upload.problem)):
             return upload.problem
         try:
-            fields.parsed([*fields.SLUDGE, *fields.RESPIROMETER, fields.YIELD, *upload.dose_fields()], upload.entries)
+            fields.parsed(
+                [*fields.SLUDGE, *fields.RESPIROMETER, fields.YIELD, *upload.dose_fields()], upload.entries
+            )
         except InputError as error:
             return error
         return None

@@ -66,7 +66,7 @@ def analyse(
         str | None,
         typer.Option(
             metavar="NAME",
-            help="pulse, wastewater, nitrification, activity, growth, decay or demand. Recognised if left out.",
+            help="pulse, wastewater, nitrification, activity, growth, decay or demand. Usually recognised.",
         ),
     ] = None,
     blank: Annotated[

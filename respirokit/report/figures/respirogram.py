@@ -1,6 +1,7 @@
 """A respirogram with every fit, the residuals, and the verdict's weights."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -146,14 +147,8 @@ def _overview(analysis: Analysis) -> Figure:
         for ax in axes:
             ax.set(xlabel="", ylabel="")
     lines = {text: line for ax in axes for line, text in zip(*ax.get_legend_handles_labels(), strict=True)}
-    figure.legend(
-        lines.values(),
-        lines,
-        loc=f"outside {'upper' if small else 'lower'} center",
-        ncols=3,
-        frameon=False,
-        markerscale=1.5,
-    )
+    place: Any = "outside upper center" if small else "outside lower center"
+    figure.legend(lines.values(), lines, loc=place, ncols=3, frameon=False, markerscale=1.5)
     return figure
 
 

@@ -36,11 +36,11 @@ def answer(setup: Setup, judgement: Judgement) -> tuple[dict[str, Answer], dict[
     found, warnings = {name: own.in_full(name) for name in own.expressions}, []
     for held, free in (pair for pair in judgement.doubts if verdict.best in pair[0].keys() & pair[1].keys()):
         for name, text in own.expressions.items():
-            one, other = (
+            as_held, as_free = (
                 _value(fit.objective.problem, text, fit.optimum.x)
                 for fit in (held[verdict.best], free[verdict.best])
             )
-            found[name] = _reaching(found[name], found[name].value + other - one)
+            found[name] = _reaching(found[name], found[name].value + as_free - as_held)
     widened = {}
     for model, fit in judgement.contenders.items():
         other = _Answering(setup, judgement.candidates[model], fit)
@@ -198,7 +198,7 @@ class _Answering:
 
     @cached_property
     def _with_others_held(self) -> dict[str, tuple[Problem, Array]]:
-        """For each held parameter of the kinetics, the problem and the estimates if it were a little higher."""
+        """For each held parameter of the kinetics, the problem and estimates were it a little higher."""
         return (
             dict(self._moved())
             if self.setup.dose_times and not self.setup.warnings.get(self.candidate.name)

@@ -27,7 +27,7 @@ class Mean:
 
 @dataclass(frozen=True)
 class Replicates:
-    """The entries of one group, by their `members`' titles, and each answer that at least two of them give."""
+    """The entries of one group, by their `members`' titles, and each answer that two or more give."""
 
     group: str
     members: tuple[str, ...]
@@ -69,19 +69,17 @@ def about_yields(doses: Sequence[float], yields: Sequence[Answer], name: str) ->
     mean = float(weights @ values / weights.sum())
     if chdtrc(len(yields) - 1, float(weights @ (values - mean) ** 2)) > _SIGNIFICANCE:
         reach = 1.96 / math.sqrt(weights.sum())
-        return (
-            f"The {len(yields)} pulses agree on {name} = {mean:.3f} (95%: {mean - reach:.3f} to {mean + reach:.3f}).",
-            True,
-        )
+        interval = f"{mean - reach:.3f} to {mean + reach:.3f}"
+        return f"The {len(yields)} pulses agree on {name} = {mean:.3f} (95%: {interval}).", True
     listed = ", ".join(
         f"{y.value:.3f} at {show(dose)}"
         for dose, y in sorted(zip(doses, yields, strict=True), key=lambda pair: pair[0])
     )
     trend = np.corrcoef(np.log(doses), values)[0, 1] if len(set(doses)) > 2 else 0.0
     cause = (
-        "It follows the size of the dose, as when a part is stored or a small pulse's tail is lost in the baseline"
+        "It follows the size of the dose, as when a part is stored or a small pulse's tail is lost"
         if abs(trend) > 0.8
-        else "It does not follow the size of the dose, so the dosing or the baseline varied between the pulses"
+        else "It does not follow the size of the dose, so the dosing or the baseline varied"
     )
     return (
         f"{name} differs between the pulses by more than its intervals allow ({listed} mg/L). {cause}. "

@@ -31,8 +31,8 @@ def against_the_first(entries: Sequence[Respirogram]) -> Iterator[Respirogram]:
             math.hypot(own.interval[1] - own.value, rest.interval[1] - rest.value),
         )
         added = replace(
-            own, value=rise, stderr=math.hypot(own.stderr, rest.stderr), interval=(rise - reach, rise + reach),
-            meaning=QUANTITIES["OUR_max"].meaning,
+            own, value=rise, stderr=math.hypot(own.stderr, rest.stderr),
+            interval=(rise - reach, rise + reach), meaning=QUANTITIES["OUR_max"].meaning,
         )  # fmt: skip
         at_rest = {name: first.answers[name] for name in entry.answers if name in first.answers}
         top = (

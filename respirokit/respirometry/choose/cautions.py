@@ -22,10 +22,11 @@ def cautions(pulse: Respirogram, setup: Setup, judgement: Judgement) -> Iterator
     yield from setup.test.cautions(setup, pulse.answers)
     if not pulse.verdict.fits_data or not setup.kinetic:
         return
-    if judgement.outdone:
+    for closer in judgement.outdone[:1]:
         yield (
-            f"{judgement.outdone[0]}, which was only fitted for comparison, is clearly closer to the data, so "
-            f"{', '.join(list(pulse.answers)[:4])} may be off. If it can apply here, add: --models auto,{judgement.outdone[0]}"
+            f"{closer}, which was only fitted for comparison, is clearly closer to the data, so "
+            f"{', '.join(list(pulse.answers)[:4])} may be off. "
+            f"If it can apply here, add: --models auto,{closer}"
         )
     _, our = pulse.exogenous(fit.problem.blocks[0].times, fit.fitted)
     end = float(np.median(our[-3:]))

@@ -63,7 +63,8 @@ def _best_splits(x: Array, y: Array) -> list[tuple[float, list[int]]]:
     with np.errstate(all="ignore"):
         misfit = syy - sy**2 / n - (sxy - sx * sy / n) ** 2 / (sxx - sx**2 / n)
     misfit = np.where((n >= _FEWEST_POINTS) & np.isfinite(misfit), np.maximum(misfit, 0.0), np.inf)
-    best, paths, found = misfit[0], [[0, end] for end in range(x.size + 1)], []
+    best, paths = misfit[0], [[0, end] for end in range(x.size + 1)]
+    found: list[tuple[float, list[int]]] = []
     while np.isfinite(best[-1]) and len(found) < min(_MOST_PHASES, max(x.size // (2 * _FEWEST_POINTS), 1)):
         found.append((float(best[-1]), paths[-1]))
         totals = best[:, None] + misfit

@@ -131,7 +131,8 @@ def no_pulse(trace: Trace) -> InputError:
     expected = "a fall of DO" if trace.kind == "do" else "a raised uptake rate"
     return InputError(
         f"{trace.source}: no pulse found: {expected} does not stand out from the noise. Check the probe, "
-        "--signal and --kind, or give the time of the dose with --pulse. For a constant rate use --test activity."
+        "--signal and --kind, or give the time of the dose with --pulse. "
+        "For a constant rate use --test activity."
     )
 
 

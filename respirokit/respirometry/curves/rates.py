@@ -37,7 +37,7 @@ class Rates:
         return cls(even, np.interp(even, time, values), resolution)
 
     def sustained(self, minute: float) -> Array:
-        """Without the peaks and dips that last no longer than a TRANSIENT, such as a sample's dilution of DO."""
+        """Without peaks and dips that last no longer than a TRANSIENT, such as a sample's dilution of DO."""
         longest = min(max(TRANSIENT * minute, 1.5 * self.resolution), float(np.ptp(self.time)) / 15)
         half = round(longest / usual_step(self.time) / 2)
         values = self.values

@@ -45,6 +45,8 @@ _LONGER = (0.5, 0.75, 1.0, 1.5, 2.0)
 _WORTH_TWICE_THE_TIME = 1.6
 # Uptake above this share of its peak at the end leaves the baseline unseen, and the choice of model open.
 _UNFINISHED = 0.1
+# As in a design file: the choices lie too far apart to need tight tolerances.
+_EFFORT = 0.4
 # In mg/L: the lower limit's distance from the lowest DO, and the upper limit's from saturation.
 _ABOVE_LOWEST, _BELOW_SATURATION = (1.0, 2.0, 3.0), (1.0, 2.0, 3.0)
 
@@ -55,7 +57,7 @@ def takes_a_schedule(entry: Respirogram, asked: bool) -> bool:
     possible = entry.instrument in ("aerated", "rate") and not (test.slow or test.phased)
     if asked and not possible:
         raise InputError(
-            f"After {test.description} logged as {entry.instrument}, the design has one dose and stands alone. "
+            f"After {test.description} ({entry.instrument}), the design has one dose and stands alone. "
             "Its limits are --share, --total, --duration, --lowest-do and --target."
         )
     return possible and (asked or not (test.aim or "sample_share" in entry.bench))
@@ -64,8 +66,8 @@ def takes_a_schedule(entry: Respirogram, asked: bool) -> bool:
 def next_test(entry: Respirogram, allowed: Allowance, target: str | None, seed: int) -> Design:
     if entry.answers.keys() & {"BMP", "gas"}:
         raise InputError(
-            "A methane potential is measured, not fitted, so there is nothing to design. Run three bottles and "
-            "three blanks until they gain less than 1% a day for three days."
+            "A methane potential is measured, not fitted, so there is nothing to design. Run three bottles "
+            "and three blanks until they gain less than 1% a day for three days."
         )
     with one_blas_thread():
         return _Planner(entry, allowed, target, seed).design()
@@ -102,11 +104,17 @@ class _Planner:
         self.target = target or (self.test.aim if self.test.aim in targets else weakest(fit, own))
         share, dose = self.rehearsal.share, self.allowed.dose
         keys = {
-            "model": model, "noise": dict(fit.noise), "estimate": [*own, *others], "nuisance": others,
-            "criterion": {"Ds": WEIGHT_OF_TARGET, "D": 1 - WEIGHT_OF_TARGET}, "interest": targets[self.target],
-            "duration": self.rehearsal.duration, "sampling": {"interval": self.rehearsal.interval}, "effort": 0.4,
-            "bench": {"dose": 100 * share, "unit": "%"} if share else {"dose": dose, "unit": "mg/L" * bool(dose)},
-        }  # fmt: skip
+            "model": model,
+            "noise": dict(fit.noise),
+            "estimate": [*own, *others],
+            "nuisance": others,
+            "criterion": {"Ds": WEIGHT_OF_TARGET, "D": 1 - WEIGHT_OF_TARGET},
+            "interest": targets[self.target],
+            "duration": self.rehearsal.duration,
+            "sampling": {"interval": self.rehearsal.interval},
+            "bench": {"dose": 100 * share, "unit": "%"} if share else {"dose": dose, "unit": "mg/L"},
+            "effort": _EFFORT,
+        }
         return resolve(keys, PLACE, Path(), [], None, {}, self.seed)
 
     def _rehearse(self, choice: Choice) -> Rehearsed:
@@ -124,7 +132,7 @@ class _Planner:
         return math.isfinite(ours) and 2 * ours**2 <= theirs**2
 
     def _merit(self, choice: Choice) -> tuple[float, bool, bool, float]:
-        """In this order: enough oxygen, an end within the record, a clear gain, and precision for the time."""
+        """In this order: enough oxygen, an end within the record, a clear gain, precision for the time."""
         try:
             run = self.rehearsed(choice)
         except SimulationError:
@@ -251,11 +259,12 @@ class _Planner:
         if not entry.verdict.fits_data:
             yield RESTS_ON_A_MISFIT.format(entry.verdict.best)
         if entry.verdict.rivals:
-            yield f"The design takes {entry.verdict.best} to be true, but {listed(list(entry.verdict.rivals))} fits too."
+            rivals = listed(list(entry.verdict.rivals))
+            yield f"The design takes {entry.verdict.best} to be true, but the record also fits {rivals}."
         if self.test.dilutes and not self.rehearsal.share:
             yield "The design leaves out that more sample dilutes the sludge. Analyse with --sample-share."
         if not self._merit(best)[1]:
-            yield "The uptake does not return to its baseline within the longest duration. Allow a longer one."
+            yield "The uptake does not return to its baseline in time. Allow a longer --duration."
         if self.rehearsed(self.plain).lowest_do < self.allowed.lowest_do:
             yield f"The comparison is with a test whose DO falls below {self.allowed.lowest_do:g} mg/L."
         if self.against_usual and not self._halves(best):

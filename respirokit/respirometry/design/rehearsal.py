@@ -147,7 +147,7 @@ class Rehearsal:
         return Input(times, np.arange(len(times)) % 2, "step")
 
     def _between(self, experiment: Experiment, limits: Limits) -> list[float]:
-        """The controller acts on the probe's reading. The uptake does not depend on DO, so it is simulated once."""
+        """The controller acts on the probe's reading. The uptake needs simulating once: it ignores DO."""
         time, values = experiment.times, self.model.values | dict(experiment.values)
         change = self._simulated(experiment, {"change": self.model.to_dict()["derivatives"][OXYGEN]})[
             "change"

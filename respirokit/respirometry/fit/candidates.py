@@ -199,7 +199,7 @@ def _from_library(name: str, time_unit: str, role: str) -> Candidate:
 class Offer:
     """The models that the user `named`, and whether the test's own are `automatic`.
 
-    After a `plain` call, which could be about a pulse, the models of a pulse are fitted beside any other test's.
+    After a `plain` call, which could be about a pulse, the book's models are fitted beside any test's.
     """
 
     named: tuple[Model | PathLike, ...]

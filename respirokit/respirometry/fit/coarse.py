@@ -90,7 +90,7 @@ def _named(problem: Problem, x: Array) -> Values:
 
 
 def _race(setup: Setup, candidate: Candidate, objective: Objective, points: Sequence[Array]) -> Optimum:
-    """The best optimum from these starts. Where a run is costly, only the leader after a few steps goes on."""
+    """The best optimum from these starts. Where runs are costly, only the early leader goes on."""
     budget, found = _HEAT if len(points) > 2 and setup.instrument.output != "OUR" else _BUDGET, []
     for point in points:
         with suppress(SimulationError):

@@ -25,8 +25,8 @@ def derived_quantities(
     )
     if yielded <= 0:
         return {}, [
-            f"The fitted oxygen demand, {show(float(demand - yielded) * bench.dose)} mg/L, is more than the dose "
-            f"of {show(bench.dose)} mg {basis}/L can demand, so no yield is given. Check --dose and "
+            f"The fitted oxygen demand, {show(float(demand - yielded) * bench.dose)} mg/L, is more than "
+            f"the dose of {show(bench.dose)} mg {basis}/L can demand, so no yield is given. Check --dose and "
             "--substrate; a slow tail that outlasts the record does this too."
         ]
     texts, found = {name: repr(value) for name, value in numbers.items() if name not in values}, {}

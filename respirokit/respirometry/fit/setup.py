@@ -176,7 +176,8 @@ class Setup(Stretch):
         return {*self._givens(candidate), *self.bench.known}.issuperset(candidate.table.needs)
 
     def _model(self, candidate: Candidate, of_events: Starts) -> Model:
-        bench, kinetic, changes = self.bench, candidate.model, {}
+        bench, kinetic = self.bench, candidate.model
+        changes: Starts = {}
         if not self.dose_times:
             changes = {name: {"fixed": True} for name in kinetic.free}
         elif candidate.table.start:

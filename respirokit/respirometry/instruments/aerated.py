@@ -16,8 +16,8 @@ from respirokit.respirometry.curves.rates import TRANSIENT, Rates
 from respirokit.respirometry.curves.stretch import Stretch
 from respirokit.respirometry.instruments.base import LARGEST_DRIFT, Starts, around
 from respirokit.respirometry.instruments.equations import BIOMASS, DOSED, OXYGEN, UPTAKE, Measurement
-from respirokit.respirometry.instruments.probe import LIMITING_DO, OxygenProbe
-from respirokit.respirometry.read.trace import Trace
+from respirokit.respirometry.instruments.probe import OxygenProbe
+from respirokit.respirometry.read.trace import LIMITING_DO, Trace
 from respirokit.results import Array, show
 
 # A slow tail of uptake makes the recovery look slower than kLa, by factors such as these.

@@ -20,9 +20,9 @@ from respirokit.respirometry.curves.stretch import Stretch
 from respirokit.respirometry.curves.switching import switching
 from respirokit.respirometry.instruments.base import Starts, around
 from respirokit.respirometry.instruments.equations import OXYGEN, Measurement
-from respirokit.respirometry.instruments.probe import LIMITING_DO, OxygenProbe
+from respirokit.respirometry.instruments.probe import OxygenProbe
 from respirokit.respirometry.instruments.switched import AIR, AIR_AT_START, SwitchedProblem
-from respirokit.respirometry.read.trace import FEWEST_READINGS, FEWEST_SAMPLES, Trace
+from respirokit.respirometry.read.trace import FEWEST_READINGS, FEWEST_SAMPLES, LIMITING_DO, Trace
 from respirokit.results import Array, show
 
 # With more switches than this, one slope for each fall shows the kinetics, as in a table of rates.
@@ -68,7 +68,7 @@ class Closed(OxygenProbe):
             return trace
         if ample.sum() < max(FEWEST_READINGS, 0.2 * ample.size) or self.is_interrupted(trace):
             return trace.warning(
-                f"DO falls below {LIMITING_DO:g} mg/L, where oxygen limits the rate. The rates may be too low."
+                f"DO falls below {LIMITING_DO:g} mg/L, where oxygen limits the uptake, so rates may be low."
             )
         end = int(np.flatnonzero(ample)[-1]) + 1
         return (
@@ -217,7 +217,11 @@ class Closed(OxygenProbe):
 
     def rate_of(self, fit: Fit, time: Array, change: Array) -> tuple[Array, Array]:
         values = fit.model.values
-        at = np.sort(fit.problem.switch_times(values)) if isinstance(fit.problem, SwitchedProblem) else []
+        at = (
+            np.sort(fit.problem.switch_times(values))
+            if isinstance(fit.problem, SwitchedProblem)
+            else np.empty(0)
+        )
         air = (np.searchsorted(at, time) + values.get(AIR_AT_START, 0.0)) % 2
         supplied = np.cumsum(values.get("kLa", 0.0) * air * change) * usual_step(time)
         return uptake_from_do(time, -change - supplied, 0.0)

@@ -27,7 +27,8 @@ class Measurement:
 
     Terms: "lag", a start-up lag; "OUR_end", an endogenous rate; "drift" and "step" of the baseline;
     "steady", an endogenous rate that does not follow the biomass; "probe", a probe's lag to estimate;
-    "drop" of DO as a sample comes in; "air" that is switched, and "warming", a drift of its saturation; "DO_0" and "used_0", a start that is not the usual one.
+    "drop" of DO as a sample comes in; "air" that is switched, and "warming", a drift of its saturation;
+    "DO_0" and "used_0", a start that is not the usual one.
     """
 
     def __init__(

@@ -9,10 +9,8 @@ from respirokit.respirometry.instruments.base import Instrument, Starts
 from respirokit.respirometry.read.trace import HIGHEST_SATURATION
 from respirokit.results import Array
 
-# Below about this DO, in mg/L, oxygen limits the uptake of flocs.
-LIMITING_DO = 2.0
-# Time constants of probes in seconds: the fastest, a usual one, a slow one and the slowest. A lag near 1 / kLa
-# can hardly be told from the aeration, so one beyond the slow needs evidence.
+# Time constants of probes in seconds: the fastest, a usual one, a slow one and the slowest. A lag near
+# 1 / kLa can hardly be told from the aeration, so one beyond the slow needs evidence.
 _FASTEST, _USUAL, _SLOW, _SLOWEST = 1.5, 12.0, 40.0, 150.0
 # A lag shorter than this share of the record changes no answer, and would make the equations stiff.
 _SHORTEST_SHARE = 1 / 6000

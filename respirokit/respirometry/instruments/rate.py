@@ -62,7 +62,7 @@ class Rate(Instrument):
 
     def effect(self, term: str, time: Array, values: Mapping[str, float], stretch: Stretch) -> Array:
         if term == "step":
-            return -1.0 * (time < stretch.first_dose)
+            return np.where(time < stretch.first_dose, -1.0, 0.0)
         return time if term == "drift" else np.ones(time.size)
 
     def exogenous(self, fit: Fit, time: Array, values: Array) -> tuple[Array, Array]:

@@ -39,7 +39,7 @@ _OF_THE_MEASUREMENT = (
 
 
 class SwitchedProblem(Problem):
-    """One experiment with one output. A switch is a dose of +1 or -1 to AIR, at a time linear in parameters."""
+    """One experiment, one output. A switch is a dose of +1 or -1 to AIR, at a time linear in parameters."""
 
     @cached_property
     def _switches(self) -> list[int]:

@@ -104,8 +104,9 @@ class Activity(LabTest):
             early, late
         ):
             yield (
-                f"The rate is not constant: in the second half it is {late / max(early, 1e-300):.0%} of that in "
-                "the first. OUR_end is their mean; choose a part with --window, or give an addition with --pulse."
+                f"The rate is not constant: in the second half it is {late / max(early, 1e-300):.0%} of that "
+                "in the first. OUR_end is their mean; choose a part with --window, or give an addition with "
+                "--pulse."
             )
         elif off.max() > max(8 * noise, _DISTURBED * np.ptp(values)):
             yield (

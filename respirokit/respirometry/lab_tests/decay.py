@@ -48,7 +48,8 @@ class Decay(LabTest):
             return Finding(f"the rate falls slowly for {trace.hours / 24:.1f} days, and nothing was added")
         if half_life > _HALF_LIFE_OF_SUBSTRATE:
             raise InputError(
-                f"{trace.source}: the rate halves in about {half_life:.0f} hours, which is slow for a substrate "
-                "and fast for decay. Say which it is: --test decay, --test wastewater or --test pulse."
+                f"{trace.source}: the rate halves in about {half_life:.0f} hours, which is slow for a "
+                "substrate and fast for decay. Say which it is: --test decay, --test wastewater or "
+                "--test pulse."
             )
         return None

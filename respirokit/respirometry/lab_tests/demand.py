@@ -70,7 +70,7 @@ class Demand(LabTest):
             if total - earlier > _QUIET_DAYS * _DAILY_GAIN * total > 0:
                 yield "The bottle still gains more than 1% a day, so the BMP is too low. Run it for longer."
             if not len(stretch.blanks):
-                yield "No blank was taken off, so the BMP and the gas include the inoculum's. Name it with --blank."
+                yield "No blank was taken off, so the BMP includes the inoculum's gas. Name it with --blank."
         elif "BOD" in answers and stretch.trace.kind in ("cumulative", "do"):
             seen = abs(total) / (stretch.bench.sample_share or 1.0) / answers["BOD"].value
             if seen * _EXTRAPOLATED < 1:

@@ -39,7 +39,7 @@ class Nitrification(LabTest):
     def expressions(
         self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
     ) -> dict[str, str]:
-        """A known dose is a better scale for nitrogen than the oxygen is, which rests on kLa and the yields."""
+        """A known dose is a better scale for nitrogen than the oxygen, which rests on kLa and the yields."""
         found, dose = super().expressions(own, stretch, values), stretch.bench.dose
         nitrogen = values.get(own.get("S_NH", ""))
         if dose and nitrogen and _RECOVERED[0] < nitrogen / dose < _RECOVERED[1]:
@@ -56,7 +56,7 @@ class Nitrification(LabTest):
             found = answers["S_NH"].value * (bench.sample_share or 1.0)
             if not _RECOVERED[0] < found / bench.dose < _RECOVERED[1]:
                 yield (
-                    f"The oxygen used stands for {show(found, 3)} mg N/L, but the dose was {show(bench.dose)}. "
+                    f"The oxygen used stands for {show(found, 3)} mg N/L, not the {show(bench.dose)} dosed. "
                     "Check that the dose counts nitrogen, not NH4 or its salt, and holds no organic matter. "
                     "If nitrite was left unoxidised, r_NH and S_NH are a quarter too low."
                 )

@@ -65,7 +65,7 @@ class Wastewater(LabTest):
         return "X_S" in answers and bench.nitrifying in (None, "S_NH" in answers)
 
     def trusts(self, answers: Collection[str], bench: Bench) -> bool:
-        """Two more steps fit any shoulder better. Of an undeclared sample, too little is known to rely on that."""
+        """Two more steps fit any shoulder better, which proves little of an undeclared sample."""
         declared = bench.sample_share or bench.sample_cod or bench.nitrifying or bench.substrate == "mixture"
         return bool(declared) or "S_NH" not in answers
 

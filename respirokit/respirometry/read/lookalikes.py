@@ -7,14 +7,14 @@ from respirokit.data.units import SECONDS, hectopascals, is_rate
 from respirokit.errors import InputError
 from respirokit.identify.noise import usual_step
 from respirokit.respirometry.curves.pulses import rises_in
-from respirokit.respirometry.read.trace import HIGHEST_SATURATION, binned, only_rises
+from respirokit.respirometry.read.trace import HIGHEST_SATURATION, LIMITING_DO, binned, only_rises
 
 # In minutes. A respirometer's DO changes within minutes, so it is logged far more often than this.
 _FIELD_STEP = 4.0
 # In hours. Aeration is over sooner; DO that creeps up for longer follows a falling uptake.
 _LONGEST_REAERATION = 12.0
 # Set points are at least this many levels, each flat to this share of the range, for most of the record.
-_SET_POINTS, _FLAT, _MOSTLY = 3, 0.04, 0.6
+_SET_POINTS, _FLAT, _MOSTLY = 3, 0.04, 0.5
 
 
 def refusal(source: str, what: str, options: str = "--instrument") -> InputError:
@@ -38,7 +38,7 @@ def lookalike(record: Record) -> str | None:
     if dissolved and hours < _LONGEST_REAERATION and _reaerates(level):
         return (
             "a reaeration curve: DO only rises towards saturation, and nothing uses it up. "
-            "`respirokit fit reaeration FILE` gives its kLa"
+            f'`respirokit fit reaeration FILE --column "DO={record.name}"` gives its kLa'
         )
     if _has_set_points(record):
         return "a log of DO under control: it is held at one set point after another, which hides the uptake"
@@ -66,7 +66,7 @@ def _tracer(record: Record, level: np.ndarray) -> str | None:
         return None
     return (
         f"a tracer test: {record.name} is not oxygen, and it rises and washes out. "
-        "`respirokit fit tanks-in-series FILE` gives the mixing"
+        f'`respirokit fit tanks-in-series FILE --column "C={record.name}"` gives the mixing'
     )
 
 
@@ -90,10 +90,12 @@ def _has_set_points(record: Record) -> bool:
     lasting = sum(group.size >= 2 for group in groups)
     # The phases of a closed vessel can be flat too, but there DO never goes up.
     goes_up = rises_in(binned(record.time, record.values, 600)[1], _FLAT * span)
+    # Set points near zero lie too close to be counted, and no test is run there.
+    starved = bool(np.median(level) < LIMITING_DO)
     return bool(
         len(goes_up) > _SET_POINTS
         and flat.mean() > _MOSTLY
-        and lasting >= _SET_POINTS
+        and lasting >= _SET_POINTS - starved
         and level.max() - level[-1] > 0.5 * span
     )
 

@@ -128,7 +128,9 @@ def _runs_of(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike |
 
 def _run(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike | None) -> Run:
     names, source = [record.vessel for record in records], records[0].source
-    remarks, notes, rows = [], [], {}
+    remarks: list[str] = []
+    notes: list[str] = []
+    rows: dict[str, Row] = {}
     if found := sheet or sheet_beside(source, names):
         rows, notes = read_vessel_sheet(found)
         remarks.append(f"The vessels' contents are from {os.path.basename(found)}.")
@@ -137,12 +139,10 @@ def _run(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike | Non
     folded = {name.casefold(): name for name in names}
     asked = set()
     for name in blanks:
-        members = {vessel for vessel, row in rows.items() if row.group == name} or {
-            folded.get(name.casefold())
-        }
-        if members == {None}:
+        members = {vessel for vessel, row in rows.items() if row.group == name}
+        if not members and name.casefold() not in folded:
             raise unknown_name("vessel", name, names, f"{source}, --blank")
-        asked |= members
+        asked |= members or {folded[name.casefold()]}
     vessels, groups = [], _groups(names)
     for record in records:
         row = rows.get(record.vessel, Row())

@@ -22,6 +22,8 @@ _SPIKE_WINDOW, SPIKE_SIZE = 9, 6.0
 _IMPOSSIBLE_DO = 60.0
 # In mg/L: where DO starts in a vessel that was aerated, and the most that air dissolves in cold water.
 _LOWEST_SATURATION, HIGHEST_SATURATION = 4.0, 15.0
+# Below about this DO, in mg/L, oxygen limits the uptake of flocs.
+LIMITING_DO = 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,7 +174,7 @@ def kind_of(record: Record, warnings: list[str]) -> str:
 
 
 def _kind_by_shape(record: Record) -> str:
-    """A dose lowers DO and raises a rate. A rate then falls in a curve, and DO in a closed vessel in a line."""
+    """A dose lowers DO and raises a rate. A rate then falls in a curve, and DO without air in a line."""
     _, coarse = binned(record.time, record.values, 40)
     end = (coarse[-1] - coarse.min()) / np.ptp(coarse) if np.ptp(coarse) else 0.5
     halfway = (coarse[coarse.size // 2] - coarse.min()) / (np.ptp(coarse) or 1.0)

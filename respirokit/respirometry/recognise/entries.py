@@ -151,8 +151,9 @@ def _less_blanks(
     for vessel, blank in blanks:
         if blank.time[-1] < trace.time[-1] - 0.02 * np.ptp(trace.time):
             raise InputError(
-                f"{trace.source}: the blank {vessel.record.vessel} ends at {blank.time[-1]:g} {trace.time_unit}, "
-                "before the other vessels. End all there with --window, or name other blanks with --blank."
+                f"{trace.source}: the blank {vessel.record.vessel} ends at {blank.time[-1]:g} "
+                f"{trace.time_unit}, before the other vessels. End all there with --window, or name other "
+                "blanks with --blank."
             )
     scales = [
         inoculum / vessel.row.bench.get("inoculum", inoculum) if inoculum else 1.0 for vessel, _ in blanks
