@@ -119,6 +119,7 @@ class CandidateTable(Section):
     delay: str = ""
     grid: dict[str, Annotated[list[Number], Field(min_length=1)]] = {}
     start: dict[str, Expression] = {}
+    other_way: dict[str, Expression] = {}
     contains: dict[str, dict[str, Expression]] = {}
     order: Order | None = None
     swaps_with_kLa: str = ""

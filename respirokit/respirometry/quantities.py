@@ -64,22 +64,16 @@ class Answer(Estimate):
     blank_error: float = 0.0
 
     def to_dict(self) -> dict[str, Any]:
-        keys = ("value", "interval", "unit", "stderr", "status", "meaning", "rests_on", "blank_error")
-        return {key: getattr(self, key) for key in keys}
+        return dict(vars(self))
 
     @classmethod
     def from_dict(cls, shown: dict[str, Any]) -> "Answer":
-        low, high = (
-            side * math.inf if end is None else end
-            for end, side in zip(shown["interval"], (-1, 1), strict=True)
-        )
-        stderr = math.inf if shown["stderr"] is None else shown["stderr"]
-        fields: dict[str, Any] = {
-            "interval": (low, high),
-            "stderr": stderr,
-            "rests_on": tuple(shown["rests_on"]),
-        }
-        return cls(**shown | fields)
+        """JSON has null for what is infinite."""
+        low, high = shown["interval"]
+        fields: dict[str, Any] = {key: math.inf if value is None else value for key, value in shown.items()}
+        fields["interval"] = (-math.inf if low is None else low, math.inf if high is None else high)
+        fields["rests_on"] = tuple(shown["rests_on"])
+        return cls(**fields)
 
     @property
     def remark(self) -> str:

@@ -1,7 +1,7 @@
 """A test's answers from the chosen fit, in the field's units, with all that makes them uncertain."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 
@@ -34,28 +34,15 @@ def answer(setup: Setup, judgement: Judgement) -> tuple[dict[str, Answer], dict[
     verdict = judgement.verdict
     own = _Answering(setup, judgement.candidates[verdict.best], judgement.fits[verdict.best])
     found, warnings = {name: own.in_full(name) for name in own.expressions}, []
-    for held, free in (pair for pair in judgement.doubts if verdict.best in pair[0].keys() & pair[1].keys()):
-        for name, text in own.expressions.items():
-            as_held, as_free = (
-                _value(fit.objective.problem, text, fit.optimum.x)
-                for fit in (held[verdict.best], free[verdict.best])
-            )
-            found[name] = _reaching(found[name], found[name].value + as_free - as_held)
     widened = {}
-    for model, fit in judgement.contenders.items():
-        other = _Answering(setup, judgement.candidates[model], fit)
-        for name in found.keys() & other.expressions.keys():
-            if (
-                other.quantity(name) == own.quantity(name)
-                and (theirs := other.plain(name)).status == DETERMINED
-            ):
-                before, found[name] = found[name], _reaching(found[name], theirs.value)
-                if np.ptp(found[name].interval) > 2 * np.ptp(before.interval):
-                    widened[name] = model
-    for model in dict.fromkeys(widened.values()):
-        names = ", ".join(name for name in found if widened.get(name) == model)
+    for name, value, source in _other_values(own, judgement, found):
+        before, found[name] = found[name], _reaching(found[name], value)
+        if np.ptp(found[name].interval) > 2 * np.ptp(before.interval):
+            widened[name] = source
+    for source in dict.fromkeys(widened.values()):
+        names = ", ".join(name for name in found if widened.get(name) == source)
         warnings.append(
-            f"The intervals of {names} were widened to hold the values of {model}, which fits as well."
+            f"The intervals of {names} were widened to hold the values of {source}, which fits as well."
         )
     if found and not verdict.fits_data:
         warnings = []
@@ -77,6 +64,22 @@ def answer(setup: Setup, judgement: Judgement) -> tuple[dict[str, Answer], dict[
     order = [*setup.test.answers, *found]
     found = dict(sorted(found.items(), key=lambda item: order.index(item[0])))
     return found, {name: why for name, why in own.left_out.items() if name not in found}, warnings
+
+
+def _other_values(
+    own: "_Answering", judgement: Judgement, found: Mapping[str, Answer]
+) -> Iterator[tuple[str, float, str]]:
+    """Each answer's value by the fits that the record does not rule out, and what those are."""
+    best = judgement.verdict.best
+    for pair in (pair for pair in judgement.doubts if best in pair[0].keys() & pair[1].keys()):
+        for name, text in own.expressions.items():
+            taken, other = (_value(fits[best].objective.problem, text, fits[best].optimum.x) for fits in pair)
+            yield name, found[name].value + other - taken, "another start-up, sample DO or biomass"
+    for model, fit in judgement.contenders.items():
+        rival = _Answering(own.setup, judgement.candidates[model], fit)
+        for name in (name for name in own.expressions if name in rival.expressions):
+            if rival.quantity(name) == own.quantity(name) and (its := rival.plain(name)).status == DETERMINED:
+                yield name, its.value, model
 
 
 class _Answering:
@@ -108,7 +111,7 @@ class _Answering:
         known = {name: repr(value) for name, value in (setup.numbers | setup.known(self.candidate)).items()}
         usual = {name: repr(value) for name, value in test.literature.items()}
         missing: dict[str, list[str]] = {}
-        for name, text in test.expressions(own, setup, self.fit.model.values).items():
+        for name, text in test.expressions(own, setup, self.fit).items():
             others = [
                 other for other in dict.fromkeys(names_in(text)) if other not in scope and other != "pi"
             ]

@@ -11,6 +11,8 @@ from respirokit.results import show
 
 _UNFINISHED = 0.15
 _HINT = 2.3
+# Of this many stretches, one stands out if it is missed by this many times the usual, and by this many mg/L.
+_STRETCHES, _STANDS_OUT, _LEAST_MISS = 60, 4.0, 0.06
 
 
 def cautions(pulse: Respirogram, setup: Setup, judgement: Judgement) -> Iterator[str]:
@@ -28,6 +30,13 @@ def cautions(pulse: Respirogram, setup: Setup, judgement: Judgement) -> Iterator
             f"{', '.join(list(pulse.answers)[:4])} may be off. "
             f"If it can apply here, add: --models auto,{closer}"
         )
+    if not judgement.candidates[pulse.verdict.best].is_usual(fit.model.values, setup.features):
+        yield (
+            f"The parts of {pulse.verdict.best} come out in an unusual order, so this record may not tell "
+            f"{', '.join(list(pulse.answers)[:2])} and the other fractions apart. Try less sample."
+        )
+    if pulse.kind == "do" and (missed := _missed_locally(pulse)):
+        yield missed
     _, our = pulse.exogenous(fit.problem.blocks[0].times, fit.fitted)
     end = float(np.median(our[-3:]))
     if end > _UNFINISHED * our.max():
@@ -50,6 +59,21 @@ def cautions(pulse: Respirogram, setup: Setup, judgement: Judgement) -> Iterator
             "From DO alone, the k of first-order kinetics and kLa can be swapped. Where both fit, the faster "
             "was taken for kLa. Hold a measured kLa with --fix."
         )
+
+
+def _missed_locally(pulse: Respirogram) -> str:
+    """A wrong time of the dose or of a switch leaves a short, large miss, which the noise model would absorb."""
+    residuals, times = pulse.fit.residuals, pulse.fit.problem.blocks[0].times
+    stretches = np.array_split(np.arange(times.size), min(_STRETCHES, times.size // 5))
+    misses = np.array([np.sqrt(np.mean(residuals[rows] ** 2)) for rows in stretches])
+    worst = stretches[int(misses.argmax())]
+    if misses.max() < max(_STANDS_OUT * np.median(misses), _LEAST_MISS):
+        return ""
+    return (
+        f"Near {show(pulse.origin + float(np.median(times[worst])))} {pulse.time_unit} the fit misses DO by up to "
+        f"{np.abs(residuals[worst]).max():.2f} mg/L, far more than elsewhere, so "
+        f"{', '.join(list(pulse.answers)[:4])} may be off. If that is the dose, give its time with --pulse."
+    )
 
 
 def _moved_by_drift(pulse: Respirogram, setup: Setup) -> str:

@@ -89,7 +89,7 @@ def _verdict(
 ) -> tuple[Verdict, list[str]]:
     """A further candidate has to beat clearly the usual ones that are as simple as itself.
 
-    Also returned are the models that score better than the chosen one, but were not trusted.
+    Also returned are the models that were not trusted, though the record speaks no less for them.
     """
     size = {name: len(fit.names) for name, fit in fits.items()}
     nested = {pair for pair in nested_pairs(list(named.values())) if size[pair[0]] < size[pair[1]]}
@@ -109,11 +109,14 @@ def _verdict(
         if len(kept) == len(first.scores)
         else compare({name: fits[name] for name in kept}, nested=nested, minor=minor)
     )
-    better = (name for name, score in first.scores.items() if score.bic < first.scores[verdict.best].bic)
-    # A model with a whole further fraction says nothing of this one's answers unless it is trusted.
-    return verdict, [
-        name for name in better if name not in verdict.rivals and size[name] <= size[verdict.best] + 1
-    ]
+
+    def contends(name: str) -> bool:
+        """A model with a whole further fraction says nothing of this one's answers unless it is trusted."""
+        extra = size[name] - size[verdict.best]
+        reach = MODERATE if extra <= 0 and name not in kept else 0.0
+        return extra <= 1 and first.scores[name].bic < first.scores[verdict.best].bic + reach
+
+    return verdict, [name for name in first.scores if name not in verdict.rivals and contends(name)]
 
 
 def _with_misfit(setup: Setup, fit: Fit, verdict: Verdict) -> Verdict:

@@ -116,9 +116,8 @@ def _only_offset(trace: Trace, rises: list[tuple[int, int]], smooth: Array, thre
     trough, peak = rises[0]
     # A sample dilutes the sludge, so the rate dips just before it rises, and ends lower than it began.
     resting = int(np.argmin(np.abs(smooth[: trough + 1] - smooth[0]) < threshold / 2)) or trough + 1
-    diluted = (
-        resting >= _RESTING_ROWS and trough - resting < _RESTING_ROWS and smooth[peak] > smooth[0] + threshold
-    )
+    clear = smooth[peak] - smooth[0] > max(threshold, _CERTAIN_SHARE * np.ptp(smooth))
+    diluted = resting >= _RESTING_ROWS and trough - resting < _RESTING_ROWS and clear
     level = np.ptp(smooth[: trough + 1]) < threshold and smooth[0] - smooth[peak:].min() < 2 * threshold
     return bool(
         trough > 0

@@ -43,8 +43,9 @@ _MULTIPLES = (0.25, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0)
 _LONGER = (0.5, 0.75, 1.0, 1.5, 2.0)
 # A longer record is always more precise. Twice the time has to cut the variance by this factor.
 _WORTH_TWICE_THE_TIME = 1.6
-# Uptake above this share of its peak at the end leaves the baseline unseen, and the choice of model open.
-_UNFINISHED = 0.1
+# Shares of the peak uptake that are left at the end: below the first the baseline is seen, and above the
+# second even the choice of model is open.
+_FINISHED, _UNFINISHED = 0.02, 0.1
 # As in a design file: the choices lie too far apart to need tight tolerances.
 _EFFORT = 0.4
 # In mg/L: the lower limit's distance from the lowest DO, and the upper limit's from saturation.
@@ -131,18 +132,20 @@ class _Planner:
         )
         return math.isfinite(ours) and 2 * ours**2 <= theirs**2
 
-    def _merit(self, choice: Choice) -> tuple[float, bool, bool, float]:
-        """In this order: enough oxygen, an end within the record, a clear gain, precision for the time."""
+    def _merit(self, choice: Choice) -> tuple[float, bool, int, float]:
+        """In this order: enough oxygen, an end within the record, a gain at all, precision for the time."""
         try:
             run = self.rehearsed(choice)
         except SimulationError:
-            return -math.inf, False, False, -math.inf
+            return -math.inf, False, 0, -math.inf
         if (short := run.lowest_do - self.allowed.lowest_do) < 0:
-            return short, False, False, -math.inf
+            return short, False, 0, -math.inf
         score = sum(self.study.weights[name] * x for name, x in self.assessed(choice).scores.items())
         cost = math.log(_WORTH_TWICE_THE_TIME) * math.log2(run.experiment.times[-1] / self.rehearsal.duration)
-        finished = self.test.slow or self.test.phased or run.left < _UNFINISHED
-        gains = self.against_usual and self._halves(choice)
+        finished = self.test.slow or self.test.phased or run.left < _FINISHED
+        plain = self.assessed(self.plain).scores
+        no_worse = all(not x < plain[name] - 1e-3 for name, x in self.assessed(choice).scores.items())
+        gains = 2 * (self.against_usual and self._halves(choice)) + no_worse
         return 0.0, finished, gains, score - cost if math.isfinite(score) else -math.inf
 
     def _amounts(self) -> list[float]:
@@ -263,7 +266,7 @@ class _Planner:
             yield f"The design takes {entry.verdict.best} to be true, but the record also fits {rivals}."
         if self.test.dilutes and not self.rehearsal.share:
             yield "The design leaves out that more sample dilutes the sludge. Analyse with --sample-share."
-        if not self._merit(best)[1]:
+        if not (self.test.slow or self.test.phased) and self.rehearsed(best).left > _UNFINISHED:
             yield "The uptake does not return to its baseline in time. Allow a longer --duration."
         if self.rehearsed(self.plain).lowest_do < self.allowed.lowest_do:
             yield f"The comparison is with a test whose DO falls below {self.allowed.lowest_do:g} mg/L."

@@ -102,6 +102,13 @@ class Candidate:
         table = self.table.contains.get(simpler.table.form, {})
         return {name: float(self.evaluate(text, scope, f"contains.{name}")) for name, text in table.items()}
 
+    def turned(self, values: Mapping[str, float], features: Features) -> Values:
+        """A start with nearly the same curve as these values, but its parts the `other_way` round."""
+        scope = self._scope(features) | dict(values)
+        for name, text in self.table.other_way.items():
+            scope[name] = float(self.evaluate(text, scope, f"other_way.{name}"))
+        return {name: scope[name] for name in values}
+
     def relabelled(self, values: Mapping[str, float]) -> Values:
         """With parts that can trade places in their agreed order."""
         order = self.table.order
@@ -279,11 +286,14 @@ def aeration_twin(candidate: Candidate, values: Mapping[str, float]) -> tuple[Va
         other, swap, likelier = 1 / values["tau"], {"tau": 1 / kLa}, values["tau"] * kLa > 1
     else:
         return None
-    scaled = [
-        name for name, p in candidate.model.parameters.items() if name in values and p.unit.startswith("mg")
-    ]
-    amounts = {name: values[name] * other / kLa for name in (*scaled, *values.keys() & {"DO_drop"})}
-    return {**values, **amounts, **swap, "kLa": other}, likelier
+    swap |= {"DO_drop": values["DO_drop"] * other / kLa} if "DO_drop" in values else {}
+    return with_aeration(candidate, values, other) | swap, likelier
+
+
+def with_aeration(candidate: Candidate, values: Mapping[str, float], kLa: float) -> Values:
+    """DO shows an amount of oxygen only over kLa, so the two scale together."""
+    scaled = [n for n, p in candidate.model.parameters.items() if n in values and p.unit.startswith("mg")]
+    return {**values, **{name: values[name] * kLa / values["kLa"] for name in scaled}, "kLa": kLa}
 
 
 def scaled_to_pulse(

@@ -10,7 +10,7 @@ from respirokit.errors import InputError, SimulationError
 from respirokit.identify.minimise import Optimum, descend, search
 from respirokit.identify.objective import Objective, Weighting
 from respirokit.identify.problem import Problem
-from respirokit.respirometry.fit.candidates import ALWAYS, Candidate, Values, aeration_twin
+from respirokit.respirometry.fit.candidates import ALWAYS, Candidate, Values, aeration_twin, with_aeration
 from respirokit.respirometry.fit.setup import USUAL_LAG_MINUTES, Setup, clipped
 from respirokit.results import Array
 
@@ -23,6 +23,10 @@ _NEAR = 1.5
 _DOSE_TIMES, _SECOND_LOOK = 40, 8
 # The less likely of two twin solutions must have a sum of squares smaller by this factor.
 _TWIN_MARGIN = 1.05
+# An amount this close to the known one, in the logarithm, is as it was dosed.
+_AS_DOSED = 0.2
+# Where to look for the twin of a start-up: lags in minutes, and the ratio of the two kLa.
+_QUICK_START, _SLOW_START, _MORE_AIR = 0.07, 0.75, 1.7
 
 
 class Coarse:
@@ -75,6 +79,8 @@ def coarse_fit(
         more = _most_promising(
             objective, candidate.starts(setup.features, setup.known(candidate)), measurement, _SECOND_LOOK
         )
+        if candidate.table.other_way:
+            more.append(clipped(problem, candidate.turned(values, setup.features)))
         leader = _race(setup, candidate, objective, [leader.x, *more])
     if not earlier and "t_dose" in problem.names and {"drop", "air"} <= setup.terms:
         leader = _at_another_time(objective, leader, points[0])
@@ -82,7 +88,7 @@ def coarse_fit(
         best is None or leader.value < 1.2 * best.optimum.value
     ):
         leader = _with_a_longer_lag(setup, objective, leader)
-    return _or_its_twin(Coarse(candidate, objective, leader))
+    return _or_its_twin(setup, Coarse(candidate, objective, leader))
 
 
 def _named(problem: Problem, x: Array) -> Values:
@@ -202,8 +208,14 @@ def fit_all(
     return fits
 
 
-def _or_its_twin(fit: Coarse) -> Coarse:
+def _or_its_twin(setup: Setup, fit: Coarse) -> Coarse:
     values, likelier = aeration_twin(fit.candidate, fit.values) or ({}, False)
+    for name, dosed in setup.test.dosed(setup.bench).items():
+        # The twins differ in their amounts, so a known amount tells them apart.
+        answer = fit.candidate.table.answers.get(name)
+        if answer and answer.expression in values:
+            ours, theirs = (abs(math.log(own[answer.expression] / dosed)) for own in (fit.values, values))
+            likelier = theirs < ours if min(ours, theirs) < _AS_DOSED else likelier
     if not values or not (likelier or len(fit.candidate.model.free) == _SMALL):
         return fit
     start = clipped(fit.objective.problem, values)
@@ -213,3 +225,19 @@ def _or_its_twin(fit: Coarse) -> Coarse:
         return fit
     handicap = 1 / _TWIN_MARGIN if likelier else _TWIN_MARGIN
     return Coarse(fit.candidate, fit.objective, found) if handicap * found.value < fit.optimum.value else fit
+
+
+def has_start_up(setup: Setup, fit: Coarse) -> bool:
+    return fit.values["tau"] > USUAL_LAG_MINUTES / 2 * setup.trace.minute
+
+
+def with_the_other_start_up(setup: Setup, fit: Coarse) -> Coarse:
+    """After a sample's drop of DO, a quick start under much air looks like a slow start under less."""
+    minutes, factor = (_QUICK_START, _MORE_AIR) if has_start_up(setup, fit) else (_SLOW_START, 1 / _MORE_AIR)
+    values = with_aeration(fit.candidate, fit.values, factor * fit.values["kLa"])
+    start = clipped(fit.objective.problem, values | {"tau": minutes * setup.trace.minute})
+    try:
+        found = descend(fit.objective, start, tolerance=_COARSE_TOLERANCE, budget=_BUDGET)
+    except SimulationError:
+        return fit
+    return Coarse(fit.candidate, fit.objective, found)

@@ -9,7 +9,13 @@ import numpy as np
 from respirokit.identify.noise_fit import estimate_noise
 from respirokit.identify.objective import Weighting
 from respirokit.respirometry.fit.candidates import ALWAYS, BESIDE, Candidate, Values
-from respirokit.respirometry.fit.coarse import Coarse, coarse_fit, fit_all
+from respirokit.respirometry.fit.coarse import (
+    Coarse,
+    coarse_fit,
+    fit_all,
+    has_start_up,
+    with_the_other_start_up,
+)
 from respirokit.respirometry.fit.setup import SETS_FREE, Setup
 from respirokit.respirometry.read.trace import SPIKE_SIZE, white_noise
 from respirokit.results import Array
@@ -20,8 +26,10 @@ Fits = dict[str, Coarse]
 _TERM_EVIDENCE = 6.0
 # A usual value stands unless setting it free lowers -2 log L by this much: chi-square at 1%.
 _REFUTES = 6.6
+# Up to this much, the intervals still allow for the usual value: chi-square at 0.01%.
+_RULES_OUT = 15.1
 # A further candidate is followed up if its coarse BIC comes this close to a usual one that is as simple.
-_WITHIN_REACH = 2.0
+_WITHIN_REACH = 6.0
 # A probe's lag within this factor of one of its limits is on that limit.
 _ON_LIMIT = 1.2
 
@@ -30,7 +38,8 @@ _ON_LIMIT = 1.2
 class Outset:
     """Each candidate's least-squares `values`.
 
-    For each usual value that stood, `doubts` has the fits with it held and with it free.
+    For each usual value that is neither proven nor ruled out, `doubts` has the fits as they were taken, and
+    with the other choice.
     """
 
     values: Mapping[str, Values]
@@ -52,20 +61,20 @@ def starting_values(setup: Setup, candidates: Sequence[Candidate]) -> Outset:
         lenient = (change == {"drift"} and setup.trace.kind != "our-ex") or (
             change == {"lag"} and setup.opens_late
         )
-        if change <= before or _leader(trial).bic < _leader(fits).bic + lenient * math.log(setup.time.size):
+        if change <= before or _standing(setup, trial) < _standing(setup, fits) + lenient * math.log(
+            setup.time.size
+        ):
             fits = trial
         else:
             setup.terms = before
-    fits, doubts = _possible(setup, fits), []
+    fits = _possible(setup, fits)
+    doubts: list[tuple[Fits, Fits]] = []
     for term in sorted(setup.terms & SETS_FREE.keys()):
         setup.terms = setup.terms - {term}
-        held, noise = _possible(setup, _refitted(setup, fits, afresh=False)), _noise(setup, _leader(fits))
-        gain = min(_bic(noise, fit) for fit in held.values()) - min(_bic(noise, fit) for fit in fits.values())
-        if gain + math.log(noise.size) > _REFUTES:
-            setup.terms = setup.terms | {term}
-        else:
-            doubts.append((held, fits))
-            fits = held
+        held = _possible(setup, _refitted(setup, fits, afresh=False))
+        free, fits = fits, _usual_unless_refuted(setup, held, fits, 1, doubts)
+        setup.terms = setup.terms | ({term} if fits is free else set())
+    fits = _with_either_start_up(setup, fits, doubts)
     beside = fit_all(setup, [c for c in candidates if c.role == BESIDE], {})
     fits = fits | {
         name: fit for name, fit in beside.items() if fit.candidate.is_itself(fit.all_values, setup.features)
@@ -75,8 +84,47 @@ def starting_values(setup: Setup, candidates: Sequence[Candidate]) -> Outset:
     return Outset({name: fit.values for name, fit in fits.items()}, doubts)
 
 
+def _usual_unless_refuted(
+    setup: Setup, usual: Fits, other: Fits, freed: int, doubts: list[tuple[Fits, Fits]]
+) -> Fits:
+    """By a likelihood ratio, where `other` has `freed` more unknowns. A close call joins the `doubts`."""
+    noise = _noise(setup, _leader(other))
+    ours, theirs = (min(_bic(noise, fit) for fit in fits.values()) for fits in (usual, other))
+    evidence = ours - theirs + freed * math.log(noise.size)
+    if -_REFUTES < evidence < _RULES_OUT:
+        doubts.append((other, usual) if evidence > _REFUTES else (usual, other))
+    return other if evidence > _REFUTES else usual
+
+
+def _with_either_start_up(setup: Setup, fits: Fits, doubts: list[tuple[Fits, Fits]]) -> Fits:
+    """Sludge usually takes some time to start."""
+    leader = _leader(fits)
+    if "drop" not in setup.terms or not leader.values.keys() >= {"tau", "kLa", "DO_eq"}:
+        return fits
+    slow, twin = has_start_up(setup, leader), with_the_other_start_up(setup, leader)
+    if has_start_up(setup, twin) == slow:
+        return fits
+    twins = {
+        name: twin
+        if fit is leader
+        else with_the_other_start_up(setup, fit)
+        if has_start_up(setup, fit) == slow
+        else fit
+        for name, fit in fits.items()
+    }
+    return _usual_unless_refuted(setup, *((fits, twins) if slow else (twins, fits)), 0, doubts)
+
+
 def _leader(fits: Fits) -> Coarse:
     return min(fits.values(), key=lambda fit: fit.bic)
+
+
+def _standing(setup: Setup, fits: Fits) -> float:
+    """The best BIC, where parts in an unusual order count against a fit."""
+    return min(
+        fit.bic + _REFUTES * (not fit.candidate.is_usual(fit.all_values, setup.features))
+        for fit in fits.values()
+    )
 
 
 def _refitted(setup: Setup, fits: Fits, afresh: bool) -> Fits:
@@ -136,7 +184,9 @@ def _next_change(setup: Setup, fits: Fits, settled: set[str]) -> set[str]:
         # The rate opens below the curve: logging began part of the way up the lag.
         opening = leader.errors[time >= setup.first_dose, 0][:2]
         spread = max(noise.standard_deviations()[0], 0.01 * setup.features.peak)
-        if setup.opens_late and opening[0] > 2 * spread:
+        # Or the model mimics that lag, with parts in an order that is not the usual one.
+        mimics = not leader.candidate.is_usual(leader.all_values, setup.features)
+        if setup.opens_late and (opening[0] > 2 * spread or mimics):
             return {"lag"}
         if opening.max() > 4 * spread:
             return {"lag"} if setup.times_given else {"lag", "t_dose"}

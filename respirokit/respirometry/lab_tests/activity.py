@@ -6,6 +6,7 @@ from itertools import accumulate
 import numpy as np
 
 from respirokit.errors import InputError
+from respirokit.identify.fit import Fit
 from respirokit.respirometry.curves.pulses import Window
 from respirokit.respirometry.curves.rates import slope
 from respirokit.respirometry.curves.stretch import Stretch
@@ -70,16 +71,14 @@ class Activity(LabTest):
             for window, (first, last) in zip(found, spans, strict=True)
         ]
 
-    def expressions(
-        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
-    ) -> dict[str, str]:
-        found = super().expressions(own, stretch, values)
+    def expressions(self, own: Mapping[str, str], stretch: Stretch, fit: Fit) -> dict[str, str]:
+        found = super().expressions(own, stretch, fit)
         if not stretch.dose_times or own:
             return found
         first = "-1" if (stretch.window.onsets[0].step or 0) < 0 else "1"
         sizes = [first, *(f"size_{i}" for i in range(2, len(stretch.dose_times) + 1))]
         levels = list(accumulate(sizes, lambda total, size: f"{total} + {size}"))
-        heights = list(accumulate(values.get(size) or float(size) for size in sizes))
+        heights = list(accumulate(fit.model.values.get(size) or float(size) for size in sizes))
         if len(sizes) > 1 or heights[0] < 0:
             found |= {f"OUR_phase_{i}": f"OUR_end + OUR_max * ({level})" for i, level in enumerate(levels, 2)}
         if max(heights) > 0:

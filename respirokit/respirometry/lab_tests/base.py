@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from respirokit.errors import InputError
+from respirokit.identify.fit import Fit
 from respirokit.respirometry.bench import Bench
 from respirokit.respirometry.curves.features import Features
 from respirokit.respirometry.curves.pulses import Onset, Window, at_opening, windows
@@ -110,6 +111,10 @@ class LabTest(ABC):
         """Whether the dose is COD that is all used up, so that it gives a yield."""
         return False
 
+    def dosed(self, bench: Bench) -> dict[str, float]:
+        """The answers that the dose foretells, per litre of the vessel."""
+        return {}
+
     def suits(self, answers: Collection[str], bench: Bench) -> bool:
         """Whether a library model of this test, with these answers, is a candidate for this substrate."""
         return True
@@ -118,12 +123,10 @@ class LabTest(ABC):
         """Whether such a model may be chosen. If not, it is fitted beside the others, for comparison."""
         return True
 
-    def expressions(
-        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
-    ) -> dict[str, str]:
-        """The model's `own` answers and the test's. `values` are those of the fitted parameters."""
+    def expressions(self, own: Mapping[str, str], stretch: Stretch, fit: Fit) -> dict[str, str]:
+        """The model's `own` answers and the test's."""
         found = (
-            {"OUR_end": "OUR_end"} if "OUR_end" in values and stretch.trace.kind != "our-ex" else {}
+            {"OUR_end": "OUR_end"} if "OUR_end" in fit.model.values and stretch.trace.kind != "our-ex" else {}
         ) | dict(own)
         if "OUR_end" in found and stretch.bench.vss:
             found["SOUR"] = "1000 * OUR_end / vss"

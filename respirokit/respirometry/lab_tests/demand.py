@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from respirokit.identify.fit import Fit
 from respirokit.respirometry.bench import durations
 from respirokit.respirometry.curves.stretch import Stretch
 from respirokit.respirometry.lab_tests.base import Clues, Finding, LabTest
@@ -38,9 +39,7 @@ class Demand(LabTest):
         otherwise = " (for sludge without feed, use --test decay)" * (not clues.bench.sample_share)
         return Finding(f"oxygen is used for {trace.hours / 24:.1f} days{otherwise}")
 
-    def expressions(
-        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
-    ) -> dict[str, str]:
+    def expressions(self, own: Mapping[str, str], stretch: Stretch, fit: Fit) -> dict[str, str]:
         if stretch.trace.unit != GAS:
             return dict(own)
         ultimate = {"BMP_ultimate": f"({own['BOD']}) / substrate_vs"} if "BOD" in own else {}

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Iterator, Mapping
 
+from respirokit.identify.fit import Fit
+from respirokit.identify.intervals import Estimate
 from respirokit.respirometry.bench import Bench
 from respirokit.respirometry.curves.stretch import Stretch
 from respirokit.respirometry.lab_tests.base import Clues, Finding, LabTest
@@ -33,16 +35,17 @@ class Nitrification(LabTest):
                 )
         return None
 
+    def dosed(self, bench: Bench) -> dict[str, float]:
+        return {"S_NH": bench.dose} if bench.dose else {}
+
     def suits(self, answers: Collection[str], bench: Bench) -> bool:
         return ("r_NH" in answers) != (bench.substrate == "nitrite")
 
-    def expressions(
-        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
-    ) -> dict[str, str]:
+    def expressions(self, own: Mapping[str, str], stretch: Stretch, fit: Fit) -> dict[str, str]:
         """A known dose is a better scale for nitrogen than the oxygen, which rests on kLa and the yields."""
-        found, dose = super().expressions(own, stretch, values), stretch.bench.dose
-        nitrogen = values.get(own.get("S_NH", ""))
-        if dose and nitrogen and _RECOVERED[0] < nitrogen / dose < _RECOVERED[1]:
+        found, dose = super().expressions(own, stretch, fit), stretch.bench.dose
+        nitrogen = fit.parameters.get(own.get("S_NH", ""))
+        if dose and nitrogen and _agrees(nitrogen, dose):
             found |= {
                 name: f"({own[name]}) * {dose!r} / {own['S_NH']}" for name in _IN_NITROGEN if name in own
             }
@@ -53,10 +56,16 @@ class Nitrification(LabTest):
         if bench.dose and bench.substrate == "cod":
             yield "The dose was taken for mg N/L of ammonium. Confirm that with --substrate ammonium."
         if bench.dose and "S_NH" in answers:
-            found = answers["S_NH"].value * (bench.sample_share or 1.0)
-            if not _RECOVERED[0] < found / bench.dose < _RECOVERED[1]:
+            share = bench.sample_share or 1.0
+            found = answers["S_NH"].value * share
+            if not _agrees(answers["S_NH"], bench.dose / share):
                 yield (
                     f"The oxygen used stands for {show(found, 3)} mg N/L, not the {show(bench.dose)} dosed. "
                     "Check that the dose counts nitrogen, not NH4 or its salt, and holds no organic matter. "
                     "If nitrite was left unoxidised, r_NH and S_NH are a quarter too low."
                 )
+
+
+def _agrees(nitrogen: Estimate, dose: float) -> bool:
+    low, high = nitrogen.interval
+    return _RECOVERED[0] < nitrogen.value / dose < _RECOVERED[1] or low < dose < high

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from respirokit.identify.fit import Fit
 from respirokit.respirometry.bench import Bench
 from respirokit.respirometry.curves.pulses import Onset, after_rest
 from respirokit.respirometry.curves.rates import slopes
@@ -69,10 +70,8 @@ class Wastewater(LabTest):
         declared = bench.sample_share or bench.sample_cod or bench.nitrifying or bench.substrate == "mixture"
         return bool(declared) or "S_NH" not in answers
 
-    def expressions(
-        self, own: Mapping[str, str], stretch: Stretch, values: Mapping[str, float]
-    ) -> dict[str, str]:
-        found, bench = super().expressions(own, stretch, values), stretch.bench
+    def expressions(self, own: Mapping[str, str], stretch: Stretch, fit: Fit) -> dict[str, str]:
+        found, bench = super().expressions(own, stretch, fit), stretch.bench
         if bench.sample_cod and bench.sample_share:
             shares = {f"f_{name.replace('_', '')}": name for name in ("S_S", "X_S") if name in own}
             found |= {key: f"{name} / (sample_cod * {bench.sample_share!r})" for key, name in shares.items()}
