@@ -1,4 +1,4 @@
-"""How often the verdict and each classical method choose the true model, with all four candidates offered."""
+"""How often the verdict and each classical method choose the true model, with the default candidates."""
 
 import time
 from functools import partial
@@ -26,6 +26,8 @@ def outcome(row: dict[str, Any], method: str, order: list[str]) -> str:
     chosen = row["methods"][method]
     if chosen is None:
         return "none"
+    if chosen not in order:  # Storage, growth or inhibition.
+        return "over"
     return ("right", "over", "under")[np.sign(order.index(chosen) - order.index(row["model"]))]
 
 
