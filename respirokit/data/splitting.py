@@ -85,6 +85,12 @@ def find_separator(lines: Sequence[str]) -> str | None:
     strong = max("\t;|", key=rows.__getitem__)
     if rows[strong] > max(rows.values()) / 2:
         return strong
+    # A comma before a space is no decimal mark, and the spaces may then be those of a label.
+    if (
+        rows[","] >= 0.9 * rows[" "]
+        and sum(bool(re.search(r"\d, -?\d", line)) for line in lines) >= rows[","] > 0
+    ):
+        return ","
     return max(", ", key=lambda separator: (purity[separator], rows[separator]))
 
 

@@ -297,7 +297,8 @@ def chronological(time: Array, lines: np.ndarray, unit: str, log: Log) -> np.nda
         if gaps.min() == 0 or not one_series:
             raise log.error(
                 f"time goes back by {-steps[backward[0]]:.6g} {unit}. If a second run starts here, "
-                "give each run its own file; if the clock was changed or the time mistyped, correct it "
+                "give each run its own file, or a label in every row (--vessel-column); "
+                "if the clock was changed or the time mistyped, correct it "
                 "or choose another column with --time.",
                 culprits[0],
             )

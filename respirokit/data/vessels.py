@@ -12,6 +12,7 @@ from respirokit.data.column import Column
 from respirokit.data.log import Log
 from respirokit.data.reader import SignalFile
 from respirokit.data.record import Record
+from respirokit.data.splitting import EMPTY
 from respirokit.data.timeline import Timeline
 from respirokit.files import PathLike
 from respirokit.results import Array, Mask
@@ -49,6 +50,8 @@ def read_vessels(
             columns = [choose_signal(table, taken, options.get("kind"), log)]
         else:
             columns = _with_lettered(file, columns, taken)
+            empty = (column for column in table.columns if column.type == EMPTY and column.heading.name)
+            log.warnings += [f"{column.label.capitalize()} holds no readings." for column in empty]
     if label:
         log.notes.append(f"{label.label.capitalize()} tells the vessels apart.")
         return [
@@ -76,7 +79,7 @@ def _copy(log: Log) -> Log:
 
 def _groups(label: Column, timeline: Timeline) -> dict[str, Mask]:
     """A label that is written only in the first row of its run holds for the rows below."""
-    cells = np.char.strip(np.array(label.cells()))
+    cells = np.array([" ".join(cell.split()) for cell in label.cells()])
     cells = cells[np.maximum.accumulate(np.where(cells != "", np.arange(cells.size), 0))]
     timed = np.isfinite(timeline.values)
     return {name or "unlabelled": timed & (cells == name) for name in dict.fromkeys(cells[timed].tolist())}

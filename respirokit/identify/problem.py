@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from respirokit.data.experiment import Experiment, Series
-from respirokit.errors import InputError, unknown_name
+from respirokit.errors import InputError, SimulationError, unknown_name
 from respirokit.files import PathLike
 from respirokit.identify.noise import Noise
 from respirokit.model.format import Parameter
@@ -204,6 +205,14 @@ class Problem:
             for block, k in blocks:
                 result[:, block.rows] = rows[:, block.samples, k]
         return result if x.ndim == 2 else result[0]
+
+    def _predicted_in_turn(self, points: Array) -> Array:
+        """For a subclass that predicts one x at a time."""
+        result = np.full((len(points), self.observed.size), np.nan)
+        for row, point in zip(result, points, strict=True):
+            with suppress(SimulationError):
+                row[:] = self.predict(point)
+        return result
 
     def vector(self, values: Mapping[str, float]) -> Array:
         """x with the named values, and the model's own for the rest. K stands for every K[...]."""

@@ -130,13 +130,7 @@ class SteadyProblem(Problem):
     def predict(self, x: Array, threads: int | None = None) -> Array:
         if x.ndim == 1:
             return self._stacked(x, jacobian=False)[:, 0]
-        result = np.full((len(x), self.observed.size), np.nan)
-        for row, point in zip(result, x, strict=True):
-            try:
-                row[:] = self.predict(point)
-            except SimulationError:
-                continue
-        return result
+        return self._predicted_in_turn(x)
 
     def replace(self, **changes: Any) -> SteadyProblem:
         return SteadyProblem(**(self._arguments() | changes))

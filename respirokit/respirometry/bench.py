@@ -129,6 +129,8 @@ def amount(given: Amount, name: str, unit: str | None = None) -> float:
     place, unit = option(name), UNITS[name] if unit is None else unit
     value, own = split_unit(given, place)
     own = re.sub(r"(?i)\bMLVSS", "VSS", re.sub(r"\s*\bVS$|(?i:NH4|NO2)-(?=N)", "", own))
+    if own.isupper():  # As in a heading in capitals: MG/L is no megagauss.
+        own = re.sub(r"\b(?:cod|vss|n)\b", lambda word: word[0].upper(), own.lower())
     factor = 1.0 if not own else {"%": 0.01}.get(own) if not unit else conversion_factor(own, unit)
     if factor is None:
         solids = " Solids go in --vss; only a part of them is active." * (name == "biomass" and "SS" in own)

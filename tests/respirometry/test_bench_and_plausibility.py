@@ -22,7 +22,9 @@ def analysed(**bench):
 
 @given(
     st.floats(1e-3, 1e4),
-    st.sampled_from([("", 1), (" mg/L", 1), (" g/L", 1e3), ("g COD/m3", 1), (" kg/m3", 1e3)]),
+    st.sampled_from(
+        [("", 1), (" mg/L", 1), (" g/L", 1e3), (" MG COD/L", 1), ("g COD/m3", 1), (" kg/m3", 1e3)]
+    ),
 )
 def test_a_quantity_is_the_same_in_any_unit(value, unit):
     assert amount(f"{value!r}{unit[0]}", "biomass") == pytest.approx(value * unit[1])

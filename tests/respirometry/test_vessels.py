@@ -54,6 +54,20 @@ def test_any_layout_gives_rates_net_of_the_blanks_and_their_mean(layout, tmp_pat
     assert analysis.to_frame()["vessel"].tolist() == [*net, "mean of 3"]
 
 
+def test_labels_with_spaces_are_read_where_a_space_follows_each_comma(tmp_path):
+    path = stacked(tmp_path / "run.csv", curves(RATES))
+    path.write_text(path.read_text().replace(",", ", ").replace("sludge 1", "sludge\u00a01", 1), "utf-8")
+    assert [(r.vessel, r.time.size) for r in rk.read_vessels(path)] == [(name, T.size) for name in RATES]
+
+
+def test_a_blank_without_readings_is_not_passed_over_in_silence(tmp_path):
+    series = curves({"a": 6, "b": 5}) | {"blank": [""] * T.size}
+    assert any(
+        "holds no readings" in text
+        for text in rk.analyse(side_by_side(tmp_path / "run.csv", series)).warnings
+    )
+
+
 def test_intervals_hold_the_true_net_rate_when_the_background_varies_between_vessels():
     rng, held = np.random.default_rng(1), []
     for seed in range(40):

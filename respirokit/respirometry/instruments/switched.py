@@ -15,7 +15,6 @@ from typing import Any
 import numpy as np
 import symengine as se
 
-from respirokit.errors import SimulationError
 from respirokit.identify.problem import FIT_FLOOR, Problem
 from respirokit.model.expressions import names_in, parse
 from respirokit.model.model import Model
@@ -148,13 +147,7 @@ class SwitchedProblem(Problem):
             return super().predict(x, threads)
         if x.ndim == 1:
             return self._run(self._alone, dict(zip(self.names, x.tolist(), strict=True)))[:, 0]
-        result = np.full((len(x), self.observed.size), np.nan)
-        for row, point in zip(result, x, strict=True):
-            try:
-                row[:] = self.predict(point)
-            except SimulationError:
-                continue
-        return result
+        return self._predicted_in_turn(x)
 
     def replace(self, **changes: Any) -> SwitchedProblem:
         return SwitchedProblem(**(self._arguments() | changes))

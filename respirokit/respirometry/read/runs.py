@@ -136,6 +136,10 @@ def _run(records: Sequence[Record], blanks: Sequence[str], sheet: PathLike | Non
         remarks.append(f"The vessels' contents are from {os.path.basename(found)}.")
         for name in (name for name in names if name not in rows):
             raise unknown_name("vessel", name, rows, os.fspath(found))
+        if lost := [name for name, row in rows.items() if row.blank and name not in names]:
+            notes.append(
+                f"{os.path.basename(found)} lists the blank {', '.join(lost)}, which the record lacks."
+            )
     folded = {name.casefold(): name for name in names}
     asked = set()
     for name in blanks:
