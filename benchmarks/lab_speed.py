@@ -53,9 +53,8 @@ def main() -> None:
         )
     print(machine())
     for name, (seconds, megabytes) in found.items():
-        print(
-            f"{name:34} {seconds:5.1f} s  {seconds / found['peer'][0]:4.1f} times the peer  {megabytes:4.0f} MB"
-        )
+        ratio = seconds / found["peer"][0]
+        print(f"{name:34} {seconds:5.1f} s  {ratio:4.1f} times the peer  {megabytes:4.0f} MB")
     print(f"96 vessels take {found['96 vessels'][0] / found['8 vessels'][0]:.1f} times as long as 8.")
 
 

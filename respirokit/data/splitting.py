@@ -86,10 +86,8 @@ def find_separator(lines: Sequence[str]) -> str | None:
     if rows[strong] > max(rows.values()) / 2:
         return strong
     # A comma before a space is no decimal mark, and the spaces may then be those of a label.
-    if (
-        rows[","] >= 0.9 * rows[" "]
-        and sum(bool(re.search(r"\d, -?\d", line)) for line in lines) >= rows[","] > 0
-    ):
+    spaced = sum(bool(re.search(r"\d, -?\d", line)) for line in lines)
+    if spaced >= rows[","] > 0.9 * rows[" "]:
         return ","
     return max(", ", key=lambda separator: (purity[separator], rows[separator]))
 

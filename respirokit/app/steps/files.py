@@ -18,7 +18,8 @@ _ZONE = f"""
   <q-icon name="upload_file" />
   <div class="lines">
     <div class="title">{{{{ props.isUploading ? "Loading…" : "Drop one or more files here" }}}}</div>
-    <div class="hint">Dissolved oxygen (DO), uptake rate (OUR), oxygen used or gas against time, as CSV, text or Excel.
+    <div class="hint">Dissolved oxygen (DO), uptake rate (OUR), oxygen used or gas against time, as CSV,
+      text or Excel.
       Up to {SIZE_LIMIT} each, and {MAX_FILES} files.</div>
   </div>
   <q-btn unelevated no-caps color="primary" label="Choose files" @click="props.pickFiles" />

@@ -62,17 +62,18 @@ def cautions(pulse: Respirogram, setup: Setup, judgement: Judgement) -> Iterator
 
 
 def _missed_locally(pulse: Respirogram) -> str:
-    """A wrong time of the dose or of a switch leaves a short, large miss, which the noise model would absorb."""
+    """A wrong time of the dose or of a switch leaves a short, large miss, which would pass for noise."""
     residuals, times = pulse.fit.residuals, pulse.fit.problem.blocks[0].times
     stretches = np.array_split(np.arange(times.size), min(_STRETCHES, times.size // 5))
     misses = np.array([np.sqrt(np.mean(residuals[rows] ** 2)) for rows in stretches])
     worst = stretches[int(misses.argmax())]
     if misses.max() < max(_STANDS_OUT * np.median(misses), _LEAST_MISS):
         return ""
+    when, most = pulse.origin + float(np.median(times[worst])), np.abs(residuals[worst]).max()
     return (
-        f"Near {show(pulse.origin + float(np.median(times[worst])))} {pulse.time_unit} the fit misses DO by up to "
-        f"{np.abs(residuals[worst]).max():.2f} mg/L, far more than elsewhere, so "
-        f"{', '.join(list(pulse.answers)[:4])} may be off. If that is the dose, give its time with --pulse."
+        f"Near {show(when)} {pulse.time_unit} the fit misses DO by up to {most:.2f} mg/L, far more than "
+        f"elsewhere, so {', '.join(list(pulse.answers)[:4])} may be off. If that is the dose, give its time "
+        "with --pulse."
     )
 
 

@@ -87,7 +87,8 @@ def judge(setup: Setup, candidates: Sequence[Candidate], fast: bool) -> Judgemen
 def _verdict(
     setup: Setup, fits: Mapping[str, Fit], named: Mapping[str, Candidate]
 ) -> tuple[Verdict, list[str]]:
-    """A further candidate has to beat clearly the usual ones that are as simple as itself.
+    """A further candidate has to beat the usual ones clearly. A known dose is of one substrate, so a model of
+    more fractions is then no reason against it.
 
     Also returned are the models that were not trusted, though the record speaks no less for them.
     """
@@ -101,7 +102,11 @@ def _verdict(
 
     def proven(name: str) -> bool:
         simple = [other for other in usual if size[other] <= size[name]] or usual
-        return first.scores[name].bic <= min(first.scores[other].bic for other in simple) - MODERATE
+        lead = {other: first.scores[other].bic - first.scores[name].bic for other in usual}
+        richer = [] if setup.bench.doses else [other for other in usual if other not in simple]
+        return all(lead[other] >= MODERATE for other in simple) and all(
+            lead[other] >= STRONG for other in richer
+        )
 
     kept = [name for name in first.scores if name in usual or proven(name)]
     verdict = (
