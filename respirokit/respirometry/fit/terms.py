@@ -28,7 +28,7 @@ _TERM_EVIDENCE = 6.0
 _REFUTES = 6.6
 # Up to this much, the intervals still allow for the usual value: chi-square at 0.01%.
 _RULES_OUT = 15.1
-# A further candidate is followed up if its coarse BIC comes this close to a usual one that is as simple.
+# A further candidate is followed up if its coarse BIC comes this close to every one that is as simple.
 _WITHIN_REACH = 6.0
 # A probe's lag within this factor of one of its limits is on that limit.
 _ON_LIMIT = 1.2
@@ -146,8 +146,14 @@ def _in_the_running(setup: Setup, fits: Fits) -> Fits:
     noise = _noise(setup, _leader(fits))
     scores = {name: _bic(noise, fit) for name, fit in fits.items()}
 
+    possible = usual | _possible(setup, fits)
+
     def bar(fit: Coarse) -> float:
-        simple = [name for name, other in usual.items() if len(other.values) <= len(fit.values)]
+        simple = [
+            name
+            for name, other in possible.items()
+            if other is not fit and len(other.values) <= len(fit.values)
+        ]
         return min(scores[name] for name in simple or usual) + _WITHIN_REACH
 
     return {name: fit for name, fit in fits.items() if name in usual or scores[name] < bar(fit)}
