@@ -95,7 +95,8 @@ class Campaign(Result):
                     pulse.selected == self.usual_model,
                 )
             else:
-                estimates, comparable = pulse.answers, bool(pulse.selected) and pulse.test == self.usual_test
+                estimates = pulse.answers if pulse.test == self.usual_test else {}
+                comparable = bool(pulse.selected)
             for name, found in estimates.items():
                 if not name.startswith(_NOT_TRENDED):
                     is_sound = comparable and found.status == DETERMINED
