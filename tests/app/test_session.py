@@ -22,7 +22,7 @@ from respirokit.datasets.simulated import DEMO_FILE
 from respirokit.errors import InputError
 from respirokit.model.model import LIBRARY
 from respirokit.progress import track
-from respirokit.respirometry.candidates import load_candidates
+from respirokit.respirometry.fit.candidates import load_candidates
 
 
 def wait(coroutine):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from respirokit.identify.noise import Noise
 from respirokit.oed import criteria, design
 from respirokit.oed.whitening import thinned_noise
-from respirokit.respirometry.measurement import measured_model
+from respirokit.respirometry.fit.measurement import measured_model
 
 TIMES = np.arange(101) * 0.25
 FIXED = {"duration": 25, "sigma": 0.05, "sampling": {"interval": 0.25}}

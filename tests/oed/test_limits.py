@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from respirokit.errors import InputError
 from respirokit.oed import design
 from respirokit.oed.resolving import resolve
-from respirokit.respirometry.measurement import measured_model
+from respirokit.respirometry.fit.measurement import measured_model
 from respirokit.simulate.simulator import simulate
 
 ANYTIME = {"min": 0, "max": 25}

@@ -9,7 +9,7 @@ from closed_forms import ar1, monod_our
 import respirokit as rk
 from respirokit.datasets import cierkens, simulated
 from respirokit.errors import InputError
-from respirokit.respirometry.next_experiment import design_after, next_experiment
+from respirokit.respirometry.design.next_experiment import design_after, next_experiment
 
 QUICK = {"effort": 0.1}
 

@@ -8,8 +8,8 @@ from respirograms import MONOD, assert_holds, dissolved_oxygen, dosed, first_ord
 from scipy.signal import lfilter
 
 import respirokit as rk
-from respirokit.respirometry.pulses import find_onsets
-from respirokit.respirometry.trace import prepare
+from respirokit.respirometry.curves.pulses import find_onsets
+from respirokit.respirometry.read.trace import prepare
 
 T = np.linspace(0, 55, 440)
 TWO = ["first-order", "single-monod"]
