@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ from respirokit.data.experiment import Experiment, Series
 from respirokit.errors import InputError, unknown_name
 from respirokit.model.model import Model
 from respirokit.observers.balances import listed
+from respirokit.observers.scatter import noise_level, usual_step
 from respirokit.results import Array, show
 
 if TYPE_CHECKING:
@@ -26,9 +26,6 @@ Data = Any
 # Squares of larger numbers overflow.
 LARGEST = 1e100
 _LONG_GAP = 10
-_FEWEST_FOR_NOISE = 20
-# Doubling the blocks multiplies the scatter by 1 for white noise, and by 5.7 for a smooth curve.
-_PLATEAU, _LEVELLING, _CURVATURE = 1.2, 1.5, 3.0
 
 
 @dataclass(frozen=True)
@@ -84,46 +81,7 @@ class Signals:
         return span
 
     def noise(self, name: str, over: float = 0.0) -> float | None:
-        """The stated standard deviation, else that of white noise which averages out as slowly.
-
-        Correlated noise looks small between neighbours, so blocks of samples are doubled in length until
-        their means scatter as those of white noise would. If they never do, the growth is a drift or the
-        signal's own, and only blocks up to the length `over` count.
-        """
-        series = self.series[name]
-        if series.sigma is not None:
-            return float(np.sqrt(np.mean(series.sigma**2)))
-        t, y = series.times, series.values
-        if t.size < _FEWEST_FOR_NOISE:
-            return None
-        levels, growth = [_scatter(t, y)], [_LEVELLING]
-        while t.size >= 4 * _FEWEST_FOR_NOISE and levels[-1] and growth[-1] > _PLATEAU:
-            t, y = ((x[:-1:2] + x[1::2]) / 2 for x in (t, y))
-            level = _scatter(t, y) * 2 ** (len(levels) / 2)
-            if level > _CURVATURE * levels[-1]:
-                break
-            growth.append(level / levels[-1])
-            levels.append(level)
-        if min(growth) < _LEVELLING:
-            return levels[int(np.argmin(growth)) - 1]
-        doublings = round(math.log2(max(over / usual_step(series.times), 1.0)))
-        return levels[min(doublings, len(levels) - 1)]
-
-
-def _scatter(t: Array, y: Array) -> float:
-    """The standard deviation of each sample about the line through its neighbours, ignoring the largest."""
-    share = np.divide(t[2:] - t[1:-1], t[2:] - t[:-2], out=np.full(t.size - 2, 0.5), where=t[2:] > t[:-2])
-    off = np.abs(share * y[:-2] + (1 - share) * y[2:] - y[1:-1]) / np.sqrt(1 + share**2 + (1 - share) ** 2)
-    moving = np.mean(off > 1e-12 * np.abs(y).max())
-    if moving > 0.5:
-        return float(np.median(off) / 0.6745)
-    # Most samples repeat their neighbours: the signal is coarsely rounded, or a set point.
-    return float(np.sqrt(np.mean(off**2))) if moving > 0.1 else 0.0
-
-
-def usual_step(times: Array) -> float:
-    steps = np.diff(times)
-    return float(np.median(steps[steps > 0])) if steps.any() else math.inf
+        return noise_level(self.series[name], over)
 
 
 def gap_warnings(signals: Signals, measured: Sequence[str], times: Array, bridged: bool) -> list[str]:
