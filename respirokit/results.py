@@ -123,16 +123,16 @@ class Result(ABC):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Bundle(Result):
-    """A main result with further ones, which its JSON holds under their keys."""
+    """A main result with further ones, which its JSON holds under their keys, and further warnings."""
 
     main: Result
     extras: Mapping[str, Result]
+    notes: tuple[str, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
-        return tuple(
-            dict.fromkeys(w for result in (self.main, *self.extras.values()) for w in result.warnings)
-        )
+        said = (text for result in (self.main, *self.extras.values()) for text in result.warnings)
+        return tuple(dict.fromkeys((*self.notes, *said)))
 
     def title(self) -> str:
         return self.main.title() or type(self.main).__name__
@@ -145,7 +145,7 @@ class Bundle(Result):
         return self.main.own_summary()
 
     def own_warnings(self) -> tuple[str, ...]:
-        return self.main.own_warnings()
+        return (*self.notes, *self.main.own_warnings())
 
     def summary(self) -> list[str | Grid]:
         return [block for result in (self.main, *self.extras.values()) for block in result.summary()]

@@ -117,6 +117,7 @@ FILE_FORMAT = (
     _choice("date_order", "Date order", {"dmy": "day first", "mdy": "month first", "ymd": "year first"}),
     _choice("clock", "12:30 means", {"hh:mm": "hours:minutes", "mm:ss": "minutes:seconds"}),
     Field("sheet", "Sheet", blank="automatic", hint="Its name or number"),
+    Field("table", "Table", _count, "automatic", hint="Its number, of several one below the other"),
     Field("skip", "Lines to skip", _count, "0", hint="At the top of the file"),
     Field("encoding", "Text encoding", blank="automatic", hint="Such as cp1250"),
     Field("temperature", "Temperature", _number_or_column, unit="°C", hint="Converts % saturation"),

@@ -132,7 +132,7 @@ def _window(record: Record, entries: Mapping[str, str]) -> tuple[float, float] |
 def _list_columns(preview: Preview, path: Path, name: str, reading: Mapping[str, Any]) -> None:
     """They are wanted most where `read` fails."""
     log = Log(name)
-    layout = {key: reading.get(key) for key in ("sheet", "encoding", "decimal")}
+    layout = {key: reading.get(key) for key in ("sheet", "encoding", "decimal", "table")}
     table = read_table(path, log, skip=reading.get("skip", 0), **layout)
     preview.columns = {_word_for(column, table, log): _heading(column) for column in table.columns}
     shown = table.columns[:_COLUMNS_SHOWN]

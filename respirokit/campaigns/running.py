@@ -18,8 +18,9 @@ from respirokit.campaigns.job import Done, Extension, Job, crashed, failed, work
 from respirokit.campaigns.outcome import Outcome
 from respirokit.campaigns.result import Campaign
 from respirokit.data.reader import READING_DEFAULTS
-from respirokit.errors import InputError, unknown_name
+from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.keywords import keywords_of, require_known
 from respirokit.model.model import Model
 from respirokit.parallel import Executor, spread
 from respirokit.parallel.task import pack
@@ -99,9 +100,7 @@ def _paths(folder: PathLike | Sequence[PathLike]) -> list[Path]:
 def _checked(options: Mapping[str, Any]) -> dict[str, Any]:
     """All options, with model files read: a worker may not see them, and they may change between runs."""
     known = _READING | _ANALYSING
-    for name in options:
-        if name not in known:
-            raise unknown_name("option", name, known, "campaign")
+    require_known(options, [*keywords_of(campaign), *known], "campaign")
     options = known | dict(options)
     if options["models"] is not None:
         offer = Offer.of(options["models"], plain=True)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from respirokit.errors import InputError
+from respirokit.keywords import not_used
 
 if TYPE_CHECKING:
     from respirokit.data.experiment import Dose
@@ -74,8 +75,19 @@ def quantities(items: list[str] | None) -> list[float | str]:
 def reading_keywords(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of a command's arguments that are for the table reader."""
     keys = "time signal time_unit unit kind date_order clock decimal encoding sheet skip"
-    keys += " temperature salinity pressure"
+    keys += " table temperature salinity pressure"
     return {key: arguments[key] for key in keys.split() if key in arguments}
+
+
+def idle(arguments: Mapping[str, Any], names: str, reason: str) -> list[str]:
+    """A warning for each of these options that was given, although it has no effect for this `reason`."""
+    return [not_used(name, reason) for name in names.split() if arguments[name] not in (None, False, [])]
+
+
+def idle_workers(arguments: Mapping[str, Any]) -> list[str]:
+    return idle(
+        arguments, "workers" * bool(arguments["scheduler"]), "the cluster of --scheduler does the work"
+    )
 
 
 def pairs(items: list[str] | None, option: str) -> dict[str, str]:

@@ -6,9 +6,11 @@ import itertools
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from respirokit.keywords import not_used
 
 if TYPE_CHECKING:
     from respirokit.parallel import Executor
@@ -34,11 +36,16 @@ def run(
     out: Path | None = None,
     overwrite: bool = False,
     executor: Executor = None,
+    unused: Sequence[str] = (),
 ) -> None:
-    """Do a command's work on `executor` with progress bars, then print its result and save it in `out`."""
+    """Do a command's work on `executor` with progress bars, then print its result and save it in `out`.
+
+    `unused` are warnings about the command's own options.
+    """
     from respirokit.files import refuse_overwrite
     from respirokit.parallel import using
     from respirokit.progress import show_progress
+    from respirokit.results import Bundle
 
     if out is not None and not overwrite:
         from respirokit.report.export import FILE_NAMES
@@ -46,6 +53,11 @@ def run(
         refuse_overwrite(out, FILE_NAMES)
     with using(executor), show_progress():
         result = work()
+        notes = (
+            *unused,
+            *[not_used("overwrite", "nothing is written without --out")] * (overwrite and not out),
+        )
+        result = Bundle(result, {}, notes) if notes else result
         written = result.save(out, overwrite=overwrite) if out is not None else []
     if as_json:
         print(result.to_json())

@@ -30,6 +30,7 @@ Decimal = Annotated[str | None, _option("--decimal", "MARK", "point or comma, fo
 Encoding = Annotated[str | None, _option("--encoding", "NAME", "The text's encoding, such as cp1250.")]
 Sheet = Annotated[str | None, _option("--sheet", "SHEET", "The workbook's sheet, by name or number.")]
 Skip = Annotated[int, _option("--skip", "N", "Ignore this many lines at the top.")]
+Table = Annotated[int | None, _option("--table", "N", "Which of several tables, one below the other.")]
 Temperature = Annotated[
     str | None, _option("--temperature", "°C|COL", "Water temperature, or its column's name.", _SATURATION)
 ]

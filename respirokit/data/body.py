@@ -10,10 +10,20 @@ import numpy as np
 from respirokit.data import limits
 from respirokit.data.column import Column
 from respirokit.data.headings import Heading, parse_heading
-from respirokit.data.layout import Layout
+from respirokit.data.layout import Layout, is_units_row
 from respirokit.data.log import Log, counted, quote
 from respirokit.data.numbers import is_number
-from respirokit.data.splitting import NUMBER, STAMP, TEXT, cell_type, is_comment, row_types, spans, split
+from respirokit.data.sections import is_other_header, offer, repeats_header
+from respirokit.data.splitting import (
+    NUMBER,
+    STAMP,
+    cell_type,
+    is_comment,
+    row_types,
+    spans,
+    split,
+    value_count,
+)
 
 _CHUNK = 2048
 _MOST_LINES_CHECKED = 1000
@@ -160,37 +170,42 @@ def _check_later_headers(
 ) -> None:
     """A header may come again, but one with other names or units starts another table."""
     anchor = columns[layout.anchor].text
-    seen = set() if layout.header_index is None else {lines[layout.header_index]}
+    seen: dict[str, bool] = {}
+    repeats = []
     row = position = 0
     for found in re.finditer(r"\n *[^\W\d]", anchor):
         row, position = row + anchor.count("\n", position, found.end()), found.end()
         line = lines[numbers[row] - 1]
         if len(seen) > _MOST_LINES_CHECKED:
-            return
-        if line in seen:
-            continue
-        seen.add(line)
-        following = (split(lines[number - 1], layout.separator) for number in numbers[row + 1 : row + 3])
-        if _is_other_header(split(line, layout.separator), layout) and any(map(is_data, following)):
-            raise log.error(
-                f"another table starts here, with the header {quote(line)}. Put each table in its own file, "
-                f"or read the later one with --skip {numbers[row] - 1}.",
-                numbers[row],
-            )
+            break
+        if line not in seen:
+            cells = split(line, layout.separator)
+            seen[line] = repeats_header(cells, layout)
+            following = (split(lines[n - 1], layout.separator) for n in numbers[row + 1 : row + 3])
+            if is_other_header(cells, layout) and any(value_count(row_types(c)) >= 2 for c in following):
+                raise log.error(
+                    f"another table starts here. The file holds {offer(lines, 0, layout, log)}. Choose one "
+                    f"with --table, or read from here with --skip {numbers[row] - 1}.",
+                    numbers[row],
+                )
+        if seen[line]:
+            _check_units_below(lines, int(numbers[row]), layout, log)
+            repeats.append(int(numbers[row]))
+    if repeats:
+        log.notes.append(
+            f"The header comes again on {log.lines(repeats)}, so the tables were joined. --table chooses one."
+        )
 
 
-def _is_other_header(cells: list[str], layout: Layout) -> bool:
-    types = row_types(cells).replace(" ", "")
-    if len(types) < 2 or set(types) != {TEXT}:
-        return False
-    headings = [parse_heading(cell) for cell in cells]
-    pairs = zip(headings, layout.headings, strict=False)
-    if layout.headings and all(new.words == old.words and new.unit in ("", old.unit) for new, old in pairs):
-        return False
-    known = {heading.words for heading in layout.headings if heading.words}
-    matches = sum(heading.words in known for heading in headings)
-    # A remark can mention time too, but in more words, or without a second column name.
-    timed = any(h.names_time and len(h.words.split()) <= 2 for h in headings)
-    if layout.separator == " ":
-        return matches >= 2 and len(cells) <= len(layout.headings)
-    return matches >= 2 or (timed and (matches == 1 or any(h.kind or h.unit for h in headings)))
+def _check_units_below(lines: list[str], index: int, layout: Layout, log: Log) -> None:
+    """The same names over another row of units are another table."""
+    cells = split(lines[index], layout.separator) if index < len(lines) else []
+    if is_units_row(cells) and any(
+        parse_heading(heading.name, cell).unit not in ("", heading.unit)
+        for heading, cell in zip(layout.headings, cells, strict=False)
+    ):
+        raise log.error(
+            f"a table in other units starts here. The file holds {offer(lines, 0, layout, log)}. "
+            "Choose one with --table.",
+            index,
+        )

@@ -1,6 +1,5 @@
 """The cells of a sample sheet: finding its table, and reading numbers and dates as people type them."""
 
-import csv
 import datetime as dt
 import math
 import re
@@ -9,14 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from respirokit.data import limits, stamps, workbook
-from respirokit.data.decoding import load, text_lines
+from respirokit.data import limits, stamps
+from respirokit.data.headings import Heading
+from respirokit.data.layout import Layout, named_layout
 from respirokit.data.log import Log, quote
 from respirokit.data.numbers import bare, decimal_marks, is_missing, is_number
+from respirokit.data.splitting import split
+from respirokit.data.table import pages
+from respirokit.data.timeline import EXCEL_DAY_OF_1970, EXCEL_DAYS
 from respirokit.files import PathLike
 
 _MOST_ROWS = 200_000
-_MOST_TITLE_ROWS = 50
 _EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _GROUP_SPACE = re.compile(r"(?<=\d)['’\xa0\u202f\u2009](?=\d{3})")
 
@@ -25,56 +27,32 @@ _GROUP_SPACE = re.compile(r"(?<=\d)['’\xa0\u202f\u2009](?=\d{3})")
 class Cells:
     """`rows` are by their line in the file, and as long as the header."""
 
-    header: list[str]
+    headings: list[Heading]
     rows: dict[int, list[str]]
     separator: str
 
 
-def read_cells(path: PathLike, is_header: Callable[[str], bool], log: Log) -> Cells | None:
-    """The table under the first row that has a cell which `is_header`."""
-    raw = load(path, log)
-    if workbook.is_workbook(raw):
-        log.row_word = "row"
-        pages = [(lines, "\t") for _, lines in workbook.sheets(raw, None, log)]
-    else:
-        pages = [(text_lines(raw, None, log), ",;\t|")]
-    for lines, separators in pages:
+def read_cells(path: PathLike, is_heading: Callable[[str], bool], log: Log) -> Cells | None:
+    """The table under the first row that has a cell which `is_heading`."""
+    for _, lines in pages(path, log):
         limits.check(len(lines), _MOST_ROWS, "rows", log)
-        for top, line in enumerate(lines[:_MOST_TITLE_ROWS]):
-            readings = {mark: next(_split([line], mark, log))[1] for mark in separators}
-            fitting = [mark for mark, cells in readings.items() if any(map(is_header, cells))]
-            if fitting:
-                separator = max(fitting, key=lambda mark: len(readings[mark]))
-                return _table(lines, top, separator, log)
+        if layout := named_layout(lines, is_heading):
+            return Cells(layout.headings, dict(_rows(lines, layout, log)), layout.separator)
     return None
 
 
-def _split(lines: Sequence[str], separator: str, log: Log, top: int = 0) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
-    try:
-        for row in reader:
-            yield top + reader.line_num, [cell.strip() for cell in row]
-    except csv.Error as error:
-        raise log.error(
-            f"cannot be cut into cells ({error}). Check its quotes.", top + reader.line_num
-        ) from None
-
-
-def _table(lines: list[str], top: int, separator: str, log: Log) -> Cells:
-    (_, header), *body = _split(lines[top:], separator, log, top)
-    while not header[-1]:
-        header.pop()
-    rows = {}
-    for line, cells in body:
-        if any(cells[len(header) :]):
+def _rows(lines: list[str], layout: Layout, log: Log) -> Iterator[tuple[int, list[str]]]:
+    width, top = len(layout.headings), lines[layout.header_index : layout.body_index]
+    for number, line in enumerate(lines[layout.body_index :], layout.body_index + 1):
+        cells = [cell.strip() for cell in split(line, layout.separator)]
+        if any(cells[width:]):
             raise log.error(
-                f"has more cells than the {len(header)} headings. Give each column a heading, and put "
+                f"has more cells than the {width} headings. Give each column a heading, and put "
                 "quotes around a cell with a comma.",
-                line,
+                number,
             )
-        if any(cells) and cells[: len(header)] != header:
-            rows[line] = [*cells, *[""] * len(header)][: len(header)]
-    return Cells(header, rows, separator)
+        if any(cells) and line not in top:
+            yield number, [*cells, *[""] * width][:width]
 
 
 def _has_lone_comma(text: str) -> bool:
@@ -149,12 +127,22 @@ class Numbers:
         return value
 
 
+def _as_stamp(cell: str) -> str:
+    """20240531, or a spreadsheet's day number, written as a date."""
+    day = float(cell.replace(",", ".")) if re.fullmatch(r"\d{5}(?:[.,]\d+)?", cell) else 0
+    if EXCEL_DAYS[0] < day < EXCEL_DAYS[1]:
+        return str(
+            dt.datetime(1970, 1, 1) + dt.timedelta(seconds=round((day - EXCEL_DAY_OF_1970) * stamps.DAY))
+        )
+    return re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", cell)
+
+
 def read_dates(cells: dict[int, str], heading: str, order: str | None, log: Log) -> dict[int, dt.datetime]:
     """The date in each cell that is not empty, by line. Day and month must be certain, or `order` given."""
     cells = {line: bare(cell) for line, cell in cells.items() if not is_missing(bare(cell))}
     if not cells:
         return {}
-    texts = [re.sub(r"^((?:19|20)\d\d)(\d\d)(\d\d)$", r"\1-\2-\3", cell) for cell in cells.values()]
+    texts = list(map(_as_stamp, cells.values()))
     parts = stamps.split_stamps("\n".join(text.replace("\n", " ") for text in texts))
     readings = {name: stamps._days(parts, name) for name in sorted(parts.orders)}
     complete = {name: days for name, days in readings.items() if np.isfinite(days).all()}

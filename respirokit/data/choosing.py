@@ -1,6 +1,7 @@
 """Which column is the time, which the signal, and what the others are called."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -11,22 +12,28 @@ from respirokit.data.table import Table
 from respirokit.data.timeline import Timeline, TimeOptions, find_timeline, read_timeline
 from respirokit.data.units import hectopascals
 from respirokit.errors import InputError
+from respirokit.keywords import not_used
 
 
-def column_names(table: Table, wanted: set[str], log: Log) -> dict[Column, str]:
+def loosely(name: str) -> str:
+    """So that "S1 in", SNH and qM are S1_in, S_NH and q_M."""
+    return re.sub(r"[\s_,.-]", "", unicodedata.normalize("NFKC", name)).casefold()
+
+
+def column_names(columns: Sequence[Column], wanted: set[str], log: Log) -> dict[Column, str]:
     """A different name for every column: without the unit, unless only the unit tells two apart."""
-    exact = {text for column in table.columns for text in (column.name, column.heading.text)}
-    folded = Counter(name.casefold() for name in wanted)
+    exact = {text for column in columns for text in (column.name, column.heading.text)}
+    folded = Counter(map(loosely, wanted))
     # T is not t: one is a temperature and the other time.
-    respelled = {n.casefold(): n for n in wanted - exact if folded[n.casefold()] == 1 and n.casefold() != "t"}
+    respelled = {loosely(n): n for n in wanted - exact if folded[loosely(n)] == 1 and loosely(n) != "t"}
     names = {
-        c: c.heading.text if c.heading.text in wanted else respelled.get(c.name.casefold(), c.name)
-        for c in table.columns
+        c: c.heading.text if c.heading.text in wanted else respelled.get(loosely(c.name), c.name)
+        for c in columns
     }
     for name, count in Counter(names.values()).items():
         if count == 1:
             continue
-        twins = [column for column in table.columns if names[column] == name]
+        twins = [column for column in columns if names[column] == name]
         if name in wanted and sum(column.heading.text == name for column in twins) != 1:
             raise log.error(f"{name!r} could be {listed(twins)}. Rename all but one; put replicates in rows.")
         texts = Counter(column.heading.text for column in twins)
@@ -49,6 +56,16 @@ def time_candidates(table: Table, signal: Column | None) -> list[Column]:
 
 
 def choose_time(
+    table: Table, given: str | int | None, among: list[Column], options: TimeOptions, is_time: bool, log: Log
+) -> Timeline:
+    timeline = _chosen_time(table, given, among, options, is_time, log)
+    if not any(column.type == STAMP for column in timeline.columns):
+        reason = f"the time in {timeline.columns[0].label} is a plain number"
+        log.warnings += [not_used(name, reason) for name in ("date_order", "clock") if getattr(options, name)]
+    return timeline
+
+
+def _chosen_time(
     table: Table, given: str | int | None, among: list[Column], options: TimeOptions, is_time: bool, log: Log
 ) -> Timeline:
     if given is not None:

@@ -20,7 +20,8 @@ _OXYGEN = re.compile(
     r"\b(?:[olr]?do|d o|(?:c|s|d) ?o2?(?<!co2)|o2|oxy|ox[iíy]g[eèéê]n\w*|ossigeno|sauerstoff\w*|zuurstof)\b"
 )
 _UPTAKE = re.compile(
-    r"\b(?:s?our(?:ex\w*|end\w*|tot\w*)?|r ?o2?|respiration|(?:oxygen|o2) (?:uptake|consum\w+))\b"
+    r"\b(?:s?our(?:ex\w*|end\w*|tot\w*)?|r ?o2?|q ?o2|respiration|atmung\w*"
+    r"|(?:oxygen|o2) (?:uptake|consum\w+))\b"
 )
 _TOTAL = re.compile(
     r"\b(?:cum\w*|accumul\w*|consum\w+|consomm\w+|used|uptake|demand|c?bod|bsb|dbo|bzv|\w*verbrauch|\w*zehrung"
@@ -33,6 +34,11 @@ _AUXILIARY = re.compile(
 )
 _COUNTER = re.compile(r"|index|id|no|nr|n|row|record|sample(?: no| nr| number)?|unnamed 0")
 _DERIVED = re.compile(r"filt|smooth|avg|average|mean|cor\b|corrected|fit")
+_REMARK = re.compile(rf"{_DERIVED.pattern}|meas|obs(?:erved)?$|raw$|data$|exp(?:erimental|\.)?$")
+_PER = "per|pro|par|por"
+# After the bracket, as in "OUR (mg/L) per hour" and "DO (mg/L) x 100".
+_GOES_ON = re.compile(rf"\s*(?:(?:{_PER})\s|/|[x×*]\s*\d)")
+_PER_SOLIDS = re.compile(r"\b(?:sour\w*|s our|q ?o2?|spe[cz]i?f?\w*|spécifique|específica)\b")
 
 
 @dataclass(frozen=True)
@@ -76,7 +82,7 @@ class Heading:
     @property
     def kind(self) -> str | None:
         """What of oxygen the column holds, where the name and the unit leave no doubt."""
-        words, rate = self.words, units.is_rate(self.unit)
+        words, rate = self.words, units.is_rate(self.unit) or units.is_per_solids(self.unit)
         if _NOT_OXYGEN.search(words) or re.fullmatch(r"(?i)m?v|volts?|[mnµu]a|°c?", self.unit):
             return None
         if self.is_total and (_UPTAKE.search(words) or _OXYGEN.search(words)):
@@ -94,6 +100,12 @@ class Heading:
         per_time = units.is_rate(self.unit) or any(map(units.time_spelling, re.split(r"\W+", self.unit)))
         unclear = not self.unit and _UPTAKE.search(self.words) and "cum" not in self.words
         return bool(_TOTAL.search(self.words)) and not (per_time or unclear or "rate" in self.words)
+
+    @property
+    def is_per_solids(self) -> bool:
+        """Whether this is a rate per gram of solids, by its unit or else by its name."""
+        is_open = not self.unit or units.is_only_per_time(self.unit)
+        return units.is_per_solids(self.unit) or (is_open and bool(_PER_SOLIDS.search(self.words)))
 
     @property
     def names_oxygen(self) -> bool:
@@ -154,30 +166,54 @@ def _tidy(unit: str) -> str:
 
 
 def _split(text: str) -> tuple[str, str]:
-    if units.is_oxygen_unit(text):
+    if units.is_oxygen_unit(text) and not _OXYGEN.match(text.casefold()):
         return "", text
     for gap in _BEFORE_UNIT.finditer(text):
         name, unit = text[: gap.start()], text[gap.end() :]
         if not name or name.count("(") != name.count(")") or name.count("[") != name.count("]"):
             continue
+        if _BRACKETED.fullmatch(name) and units.is_unit(_split(name)[1]):
+            break  # The bracket holds the unit.
+        if gap[0].strip() == "/" and _is_rate_name(name) and units.time_spelling(unit):
+            return name, f"1/{unit}"
         if not unit.startswith(("(", "[")) and _is_unit_of(name, unit, gap[0]):
             return name, unit
     if found := _BRACKETED.fullmatch(text):
-        unit = found[2] or found[3] or found[4] or ""
-        if not found[5]:
+        unit, rest = found[2] or found[3] or found[4] or "", found[5]
+        if not rest:
             if not units.is_unit(unit) and units.is_unit((inner := _split(found[1]))[1]):
                 return inner
-            is_remark = _EXOGENOUS.fullmatch(unit.casefold()) or _DERIVED.match(unit.casefold())
+            # As in "OUR mg/L (per hour)".
+            if units.is_only_per_time(unit) and units.is_concentration((inner := _split(found[1]))[1]):
+                return inner[0], f"{inner[1]}/{units.per_time(unit)}"
+            is_remark = _EXOGENOUS.fullmatch(unit.casefold()) or _REMARK.match(unit.casefold())
             return (text, "") if is_remark else (found[1], unit)
         if units.is_unit(unit):
-            return found[1] + found[5], unit
+            return (found[1], unit + rest) if _GOES_ON.match(rest.casefold()) else (found[1] + rest, unit)
     return text, ""
+
+
+def _is_rate_name(name: str) -> bool:
+    return bool(_UPTAKE.search(words := Heading(name, name).words) or re.search(r"\brate\b", words))
 
 
 def _is_unit_of(name: str, unit: str, gap: str) -> bool:
     # Without brackets, X_H and K_d are names and not quantities in hours and days.
     if units.time_spelling(unit) or _CLOCK_FORMAT.fullmatch(unit):
         return Heading(name, name).names_time
-    return units.is_oxygen_unit(unit) or (
-        units.is_unit(unit) and (gap not in "_.-" or "/" in unit or "%" in unit)
-    )
+    if units.is_oxygen_unit(unit):
+        return True
+    # What starts like a unit is one, even if it cannot be read to its end: that must not pass as no unit.
+    first, *rest = re.split(rf"\s*/\s*|[\s_]+(?:{_PER})[\s_]+", unit, maxsplit=1, flags=re.IGNORECASE)
+    if (
+        rest
+        and "(" not in unit
+        and len(first) > 1
+        and units.is_spelled_out(first)
+        and not units.time_spelling(first)
+    ):
+        return True
+    if re.match(rf"(?i)(?:{_PER})[\s_]", unit) and _is_rate_name(name):
+        return True
+    is_compound = bool(re.search(rf"(?i)[/%]|\w[_.][^\W\d]|-\d|(?:{_PER})[\s_]", unit))
+    return units.is_unit(unit) and (gap not in "_.-" or is_compound or unit.casefold() == "rpm")

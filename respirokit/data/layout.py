@@ -1,12 +1,14 @@
 """Where in a file the header and the data are."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import groupby, islice, zip_longest
 
 from respirokit.data import limits, units
 from respirokit.data.headings import Heading, is_unit_cell, parse_heading
 from respirokit.data.log import Log
+from respirokit.data.numbers import is_missing
 from respirokit.data.splitting import (
     EMPTY,
     NUMBER,
@@ -24,6 +26,7 @@ _SAMPLES = (150, limits.MAX_PREAMBLE_LINES + 150)
 _SURE_RUN = 100
 _HEADER_REACH = 8
 _MOST_STRAY_ROWS = 30
+_MOST_TITLE_ROWS = 50
 
 
 @dataclass(frozen=True)
@@ -194,17 +197,47 @@ def _find_header(above: list[_Row], valued: list[int], separator: str) -> _Heade
             continue
         score = (names_time, len(named) - 0.5 * row.is_comment)
         if score >= best_score:
-            below = next((other for other in above[position + 1 : position + 3] if _is_units(other)), None)
+            below = next(
+                (other for other in above[position + 1 : position + 3] if is_units_row(other.cells)), None
+            )
             best, best_score = _Header(row, below, names_time), score
     return best
 
 
-def _is_units(row: _Row) -> bool:
-    cells = [cell for cell, kind in zip(row.cells, row.types, strict=True) if kind != EMPTY]
+def is_units_row(row: list[str]) -> bool:
+    types = row_types(row)
+    cells = [cell for cell, kind in zip(row, types, strict=True) if kind != EMPTY]
     known = sum(map(is_unit_cell, cells))
-    if len(row.cells) < 2 or value_count(row.types) > known:
+    if len(row) < 2 or value_count(types) > known:
         return False
     return known >= max(1, len(cells) / 3)
+
+
+def named_layout(lines: list[str], is_heading: Callable[[str], bool]) -> Layout | None:
+    """The layout of a table that may hold mostly text, under the first row with a cell that `is_heading`."""
+    for index, line in enumerate(lines[:_MOST_TITLE_ROWS]):
+        readings = {mark: split(line, mark) for mark in ",;\t|"}
+        fitting = [mark for mark, cells in readings.items() if any(map(is_heading, cells))]
+        if not fitting:
+            continue
+        separator = max(fitting, key=lambda mark: len(readings[mark]))
+        names = readings[separator]
+        while not names[-1].strip():
+            names.pop()
+        anchor = next(column for column, name in enumerate(names) if is_heading(name))
+        below = split(lines[index + 1], separator) if index + 1 < len(lines) else []
+        # A row of units names no file or vessel, and holds no number.
+        nameless = all(
+            is_missing(cell)
+            or cell.strip()[0] in "(["
+            or cell.strip().casefold() in ("unit", "units", "name", "text")
+            for cell in below[anchor : anchor + 1]
+        )
+        below = below if nameless and is_units_row(below) and not value_count(row_types(below)) else []
+        units_below = ["" if i == anchor else cell for i, cell in enumerate(below[: len(names)])]
+        headings = [parse_heading(name, unit) for name, unit in zip_longest(names, units_below, fillvalue="")]
+        return Layout(separator, headings, index, index + 1 + bool(below), anchor)
+    return None
 
 
 def _spaced_names(row: _Row, width: int) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from respirokit.data.log import Log
 from respirokit.data.numbers import error_codes, is_number
+from respirokit.data.record import Record
 from respirokit.data.solubility import STANDARD_PRESSURE, oxygen_solubility
 from respirokit.data.table import Table
 from respirokit.data.units import hectopascals
@@ -25,6 +26,11 @@ class _Quantity(NamedTuple):
 _TEMPERATURE = _Quantity("temperature", "°C", -2, 60)
 _SALINITY = _Quantity("salinity", "g/kg", 0, 70)
 _PRESSURE = _Quantity("pressure", "hPa", 400, 2000)
+_CONVERTED = "% air saturation was converted to mg/L"
+
+
+def read_as_saturation(record: Record) -> bool:
+    return any(note.startswith(_CONVERTED) for note in record.notes)
 
 
 def saturation_concentration(
@@ -42,7 +48,7 @@ def saturation_concentration(
         _PRESSURE: STANDARD_PRESSURE if pressure is None else pressure,
     }
     values, words = zip(*(_condition(table, rows, q, value, log) for q, value in given.items()), strict=True)
-    log.notes.append(f"% air saturation was converted to mg/L with {', '.join(words)}.")
+    log.notes.append(f"{_CONVERTED} with {', '.join(words)}.")
     if np.max(values[0]) > 40 or np.max(values[1]) > 40:
         log.warnings.append("The solubility of oxygen is extrapolated above 40 °C or 40 g/kg of salt.")
     return oxygen_solubility(*values)

@@ -16,6 +16,7 @@ from respirokit.data.headings import parse_heading
 from respirokit.data.layout import Layout, find_layout
 from respirokit.data.log import Log, quote
 from respirokit.data.numbers import MARK_NAMES, decimal_marks, parse_numbers
+from respirokit.data.sections import offer, sections
 from respirokit.data.splitting import (
     NUMBER,
     SEPARATORS,
@@ -25,6 +26,7 @@ from respirokit.data.splitting import (
 from respirokit.data.truncation import ROWS_COMPARED, Cut, find_cut
 from respirokit.errors import unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import not_used
 from respirokit.results import Array
 
 _NO_TABLE = (
@@ -98,26 +100,30 @@ class Table:
 
 
 def read_table(
-    path: PathLike, log: Log, *, sheet: str | int | None, encoding: str | None, decimal: str | None, skip: int
+    path: PathLike,
+    log: Log,
+    *,
+    sheet: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    skip: int = 0,
+    table: int | None = None,
 ) -> Table:
     decimal = {name: mark for mark, name in MARK_NAMES.items()}.get(decimal or "", decimal)
     if decimal not in (None, ".", ","):
         raise log.error(f"--decimal {decimal!r} is not a decimal mark. Choose from: point, comma.")
     if skip < 0:
         raise log.error(f"--skip {skip}: the number of lines to skip cannot be negative.")
-    raw = load(path, log)
-    if workbook.is_workbook(raw):
-        log.row_word = "row"
-        lines, layout = _choose_sheet(raw, sheet, skip, log)
-    else:
-        lines = text_lines(raw, encoding, log)
-        del raw
-        join_quoted(lines)
-        lines, layout = _with_layout(lines, skip, log)
-        if layout:
-            log.notes.append(f"Cells are separated by {SEPARATORS[layout.separator]}.")
+    lines, layout = _choose_page(pages(path, log, sheet, encoding), skip, log)
     if layout is None:
         raise log.error(_NO_TABLE)
+    if table is not None:
+        lines, layout = _one_section(lines, layout, skip, table, log)
+    elif above := list(sections(lines[: layout.header_index or 0], skip, layout)):
+        log.warnings.append(
+            f"Read table {len(above) + 1} of the file's {offer(lines, skip, layout, log)}. "
+            "--table chooses another."
+        )
     if layout.header_index is None:
         log.notes.append(f"There is no header; the data start on {log.row_word} {layout.body_index + 1}.")
     else:
@@ -128,6 +134,42 @@ def read_table(
         *earlier, last = (split(lines[number - 1], layout.separator) for number in numbers[-ROWS_COMPARED:])
         cut = find_cut(last, list(filter(is_data, earlier)), len(lines))
     return Table(columns, numbers, layout.header_index is not None, layout.separator, decimal, cut)
+
+
+def pages(
+    path: PathLike, log: Log, sheet: str | int | None = None, encoding: str | None = None
+) -> Iterator[tuple[str | None, list[str]]]:
+    """The lines of a text file, which has no name, or those of each sheet of a workbook."""
+    raw = load(path, log)
+    if workbook.is_workbook(raw):
+        log.row_word = "row"
+        log.warnings += [not_used("encoding", f"{log.source} is a workbook")] * (encoding is not None)
+        yield from workbook.sheets(raw, sheet, log)
+    else:
+        log.warnings += [not_used("sheet", f"{log.source} is text, not a workbook")] * (sheet is not None)
+        lines = text_lines(raw, encoding, log)
+        del raw
+        join_quoted(lines)
+        yield None, lines
+
+
+def _one_section(
+    lines: list[str], layout: Layout, skip: int, number: int, log: Log
+) -> tuple[list[str], Layout]:
+    found = list(sections(lines, skip, layout))
+    if number == 1 and len(found) < 2:
+        return lines, layout
+    if number not in range(1, len(found) + 1):
+        holds = offer(lines, skip, layout, log) if found else "one table"
+        raise log.error(f"--table {number}: the file holds {holds}.")
+    # What the search of the whole file said of rows above its header does not hold for one table.
+    log.warnings[:] = [text for text in log.warnings if "preamble" not in text]
+    own = [*lines[: found[number].start], ""] if number < len(found) else lines
+    chosen = find_layout(own, found[number - 1].start, log)
+    if chosen is None:
+        raise log.error(f"table {number} {_NO_TABLE}")
+    log.notes.append(f"This is table {number} of {len(found)}.")
+    return own, chosen
 
 
 def _with_layout(lines: list[str], skip: int, log: Log) -> tuple[list[str], Layout | None]:
@@ -157,13 +199,16 @@ def _is_padded_with_tabs(lines: list[str], layout: Layout) -> bool:
     return any(row != named for row in islice(rows(), 200)) and all(len(row) == len(named) for row in rows())
 
 
-def _choose_sheet(
-    raw: bytes, wanted: str | int | None, skip: int, log: Log
+def _choose_page(
+    found: Iterator[tuple[str | None, list[str]]], skip: int, log: Log
 ) -> tuple[list[str], Layout | None]:
     tables = {}
-    for name, lines in workbook.sheets(raw, wanted, log):
-        trial = log.scratch()
+    for name, lines in found:
+        trial = log if name is None else log.scratch()
         lines, layout = _with_layout(lines, skip, trial)
+        if name is None:
+            log.notes += [f"Cells are separated by {SEPARATORS[layout.separator]}."] if layout else []
+            return lines, layout
         if layout:
             tables[name] = (lines, layout, trial)
     # A sheet of settings has numbers too, but no column of times.

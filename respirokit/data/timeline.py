@@ -12,12 +12,13 @@ from respirokit.data.numbers import error_codes
 from respirokit.data.splitting import NUMBER, STAMP
 from respirokit.data.stamps import CLOCKS, DATE_ORDERS, DAY, match_stamp, split_stamps, stamp_seconds
 from respirokit.data.table import Table
+from respirokit.data.unit_words import WORDS
 from respirokit.errors import InputError, unknown_name
 from respirokit.results import Array
 
 # Seconds since 1970 (or LabVIEW's 1904) from 1989 on, and Excel's day numbers from 1982 to 2064.
 _EPOCH_SECONDS = (6e8, 5e9)
-_EXCEL_DAYS, _EXCEL_DAY_OF_1970 = (30_000, 60_000), 25_569
+EXCEL_DAYS, EXCEL_DAY_OF_1970 = (30_000, 60_000), 25_569
 _CLOCK_WORDS = {"time", "date", "stamp", "code", "elapsed", "run", "log", "new", "relative", "unix", "latest"}
 
 
@@ -144,17 +145,16 @@ def read_timeline(
             if _EPOCH_SECONDS[0] < low / per_second <= high / per_second < _EPOCH_SECONDS[1]:
                 found = _elapsed((values - known[0]) / per_second, [column], "Unix time", options, log)
                 return replace(found, origin=known.min() / per_second)
-        if _EXCEL_DAYS[0] < low <= high < _EXCEL_DAYS[1] and unit in (None, "d"):
+        if EXCEL_DAYS[0] < low <= high < EXCEL_DAYS[1] and unit in (None, "d"):
             fine = known.size > 1 and np.median(np.abs(np.diff(known))) < 0.02
             if fine or "date" in heading.words:
                 seconds = np.round((values - known[0]) * DAY, 3)
                 found = _elapsed(seconds, [column], "a spreadsheet's day number", options, log)
-                return replace(found, origin=(known.min() - _EXCEL_DAY_OF_1970) * DAY)
-    if unit == "ms":
-        unit = options.unit or "s"
-        values = values / 1000 / units.SECONDS[unit]
-        log.notes.append(f"Time is {column.label}, converted from ms to {unit}.")
-        return Timeline(values, unit, [column])
+                return replace(found, origin=(known.min() - EXCEL_DAY_OF_1970) * DAY)
+    if unit and unit not in units.SECONDS:
+        usual = options.unit or ("s" if unit == "ms" else "d")
+        log.notes.append(f"Time is {column.label}, converted from {unit} to {usual}.")
+        return Timeline(values * WORDS[unit].size / units.SECONDS[usual], usual, [column])
     if unit and options.unit and unit != options.unit:
         raise log.error(
             f"--time-unit {options.unit} contradicts {column.label}, which is in {unit}. "
@@ -297,7 +297,8 @@ def chronological(time: Array, lines: np.ndarray, unit: str, log: Log) -> np.nda
         if gaps.min() == 0 or not one_series:
             raise log.error(
                 f"time goes back by {-steps[backward[0]]:.6g} {unit}. If a second run starts here, "
-                "give each run its own file, or a label in every row (--vessel-column); "
+                "give each run its own file, or a label in every row (--vessel-column), or choose "
+                "one of several tables (--table); "
                 "if the clock was changed or the time mistyped, correct it "
                 "or choose another column with --time.",
                 culprits[0],

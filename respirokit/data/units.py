@@ -1,13 +1,32 @@
-"""Units of time, of dissolved oxygen and of oxygen uptake, in the spellings that loggers and people use."""
+"""Units: which they are, their one spelling, and the way from one to another."""
 
+import math
 import re
-import unicodedata
+from collections import Counter
 from functools import cache
 from typing import Any, NamedTuple
 
+from respirokit.data.unit_grammar import Term, terms_of
+from respirokit.data.unit_words import (
+    AMOUNT,
+    MASS,
+    MOLAR_MASSES,
+    PRESSURE,
+    TEMPERATURES,
+    TIME,
+    VOLUME,
+    WORDS,
+    Word,
+)
 from respirokit.errors import InputError
 
 AIR_SATURATION = "% air saturation"
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+# No probe or analysis is logged in a unit that far from the one in use, so one of the two was misread.
+WILD_FACTOR = 1e6
+
+_OXYGEN_DEMANDS = ("O2", "COD", "BOD")
+_SATURATION = "% air saturation"
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 _TIME_SPELLINGS = {
@@ -43,27 +62,20 @@ _OTHER_UNITS = re.compile(
     r"|[mµμu]s/cm|[mµμuk]?g ?[a-z]{0,4}/(?:l|m3|k?g ?[a-z]{0,5})(?:/[a-z]+)?|m?l/(?:l|min|h|d)|m3/[hd]",
     re.IGNORECASE,
 )
-_LABEL = re.compile(r"(?<=[gl])[ _]?(COD|BOD|[VT]SS|MLV?SS|(?:NH4|NO[23x]|PO4)?-?[NP]|C)(?![a-zA-Z])")
-_PINT_UNIT = re.compile(r"(?:1(?=/))?(?:[a-zA-Zμ](?:\*\*-?\d)?|[ /()%]|\*(?!\*))+")
-_LONGEST_UNIT = 60
 
 
-class _OxygenUnit(NamedTuple):
-    amount: str
-    volume: str
-    per: str
+class Conversion(NamedTuple):
+    """target = factor * source + offset. `doubt` says what deserves a second look."""
 
-    @property
-    def in_mg_per_litre(self) -> float:
-        return _MILLIGRAMS[self.amount] / _LITRES[self.volume]
-
-    def __str__(self) -> str:
-        return "/".join(filter(None, self))
+    factor: float
+    offset: float = 0.0
+    doubt: str = ""
 
 
 def time_spelling(text: str) -> str | None:
-    """The unit of time that `text` spells, milliseconds included, or None."""
-    return _TIME.get(text.strip().rstrip(".").casefold())
+    """The unit of time that `text` spells, from ms to week, or None."""
+    word = WORDS.get(text.strip().rstrip(".").casefold())
+    return word.symbol if word and word.dimension == TIME else None
 
 
 def time_unit(text: str) -> str:
@@ -84,27 +96,64 @@ def canonical(text: str) -> str:
     text = " ".join(text.split())
     if _SATURATION.fullmatch(" ".join(re.sub(r"[._-]", " ", text).casefold().split())):
         return AIR_SATURATION
-    return str(_oxygen_unit(text) or text)
+    return _oxygen_spelling(text) or text
 
 
 def is_oxygen_unit(text: str) -> bool:
-    return canonical(text) == AIR_SATURATION or _oxygen_unit(text) is not None
+    return canonical(text) == AIR_SATURATION or bool(_oxygen_spelling(text))
 
 
 def is_rate(text: str) -> bool:
     """Whether `text` is a concentration per time."""
-    unit = _oxygen_unit(text)
-    return unit is not None and bool(unit.per)
+    return _shape(text) in ([(mass, 1), (VOLUME, -1), (TIME, -1)] for mass in (MASS, AMOUNT))
+
+
+def is_concentration(text: str) -> bool:
+    return _shape(text) in ([(mass, 1), (VOLUME, -1)] for mass in (MASS, AMOUNT))
+
+
+def is_per_solids(text: str) -> bool:
+    """Whether `text` is a rate per mass, such as mg O2/(g VSS h)."""
+    return _shape(text) in ([(mass, 1), (MASS, -1), (TIME, -1)] for mass in (MASS, AMOUNT))
+
+
+def substances(text: str) -> list[str]:
+    """What each mass in `text` is of, or "" where it does not say."""
+    return [t.substance for t in terms_of(text) or () if t.word and t.word.dimension in (MASS, AMOUNT)]
+
+
+def is_nitrogen(text: str) -> bool:
+    return substances(text)[:1] == ["N"]
+
+
+def per_time(text: str) -> str | None:
+    """The unit of time that `text` divides by."""
+    words = (term.word for term in terms_of(text) or () if term.power < 0)
+    return next((word.symbol for word in words if word and word.dimension == TIME), None)
+
+
+def is_only_per_time(text: str) -> bool:
+    """Whether `text` says no more than "per hour"."""
+    return _shape(text) == [(TIME, -1)]
+
+
+def is_spelled_out(text: str) -> bool:
+    """Whether every word of `text` is in the tables of units."""
+    terms = terms_of(text)
+    return bool(terms) and all(term.word for term in terms or ())
 
 
 def is_unit(text: str) -> bool:
-    """Whether `text` is a unit that a respirometry file is likely to hold."""
-    return bool(time_spelling(text) or _OTHER_UNITS.fullmatch(text) or is_oxygen_unit(text))
+    """Whether `text` is a unit that a lab's file is likely to hold. A lone letter may as well be a name."""
+    if time_spelling(text) or _OTHER_UNITS.fullmatch(text) or is_oxygen_unit(text):
+        return True
+    return len(text) > 1 and is_spelled_out(text)
 
 
 def hectopascals(text: str) -> float | None:
     """How many hPa the unit is, or None if it is no pressure."""
-    return _HECTOPASCALS.get(re.sub(r"[^a-z]", "", text.casefold()))
+    word = WORDS.get(re.sub(r"[^a-z]", "", text.casefold()))
+    return word.size / 100 if word and word.dimension == PRESSURE else None
 
 
 def oxygen_factor(unit: str, kind: str, time_unit: str) -> float:
@@ -117,95 +166,134 @@ def oxygen_factor(unit: str, kind: str, time_unit: str) -> float:
     unit = canonical(unit)
     if not unit:
         return 1.0
-    # A gram of COD is a gram of oxygen.
-    known = _oxygen_unit(re.sub(r"(?i)cod", "O2", unit))
-    if known is None:
-        return _uncommon_factor(unit, kind, time_unit)
-    factor = known.in_mg_per_litre
-    if kind == "do" and known.per:
+    target = "mg/L" if kind == "do" else f"mg/L/{time_spelling(time_unit)}"
+    if found := conversion(unit, target.replace("mg", "mg O2"), "O2"):
+        return found.factor
+    if kind == "do" and is_rate(unit):
         raise InputError(
             f"{unit} is a rate, not a concentration of dissolved oxygen. Use --kind our or --kind our-ex, "
             "or choose another column with --signal."
         )
-    if kind != "do" and not known.per:
+    if kind != "do" and is_concentration(unit):
         raise InputError(
             f"{unit} is a concentration, not an uptake rate such as mg/L/h. Use --kind do, "
             "or choose another column with --signal."
         )
-    return factor * time_factor(time_unit, known.per) if known.per else factor
-
-
-def conversion_factor(source: str, target: str) -> float | None:
-    """The factor that takes a quantity in `source` to `target`, or None if there is none.
-
-    A label such as COD in `mg COD/L` may be left out on one side, but two labels have to be the same.
-    """
-    source, target = canonical(source), canonical(target)
-    if source == target:
-        return 1.0
-    labels = [_LABEL.findall(unit) for unit in (source, target)]
-    if all(labels) and labels[0] != labels[1]:
-        return None
-    source, target = (_LABEL.sub("", unit) for unit in (source, target))
-    if (first := time_spelling(source)) in SECONDS and (second := time_spelling(target)) in SECONDS:
-        return SECONDS[first] / SECONDS[second]
-    old, new = _oxygen_unit(source), _oxygen_unit(target)
-    if not (old and new):
-        return _pint_factor(source, target)
-    # The substance, and so its molar mass, is unknown here.
-    if bool(old.per) != bool(new.per) or old.amount.endswith("mol") != new.amount.endswith("mol"):
-        return None
-    return old.in_mg_per_litre / new.in_mg_per_litre * (time_factor(new.per, old.per) if old.per else 1.0)
-
-
-def _oxygen_unit(text: str) -> _OxygenUnit | None:
-    if len(text) > _LONGEST_UNIT:
-        return None
-    text = re.sub(r"^((?i:pp[mb])|[µμum]M)(?![a-z])", lambda m: _SHORTHANDS[m[0].casefold()], text.strip())
-    text = unicodedata.normalize("NFKC", text).casefold().replace("μ", "u").replace("−", "-")
-    text = text.replace("мг", "mg").replace("л", "l")
-    text = re.sub(r"\^|\*\*|[{}]", "", text).replace("-1", " ").replace("-3", "3 ")
-    words = re.sub(r"[/()\[\]*·⋅×._]|(?<![a-z])per(?![a-z])", " ", text).split()
-    found = _CONCENTRATION.fullmatch(" ".join(words))
-    if found is None or (found["before"] and found["after"]):
-        return None
-    spelled = found["before"] or found["after"]
-    per = time_spelling(spelled) if spelled else ""
-    if per is None or per == "ms":
-        return None
-    volume = {"ml": "mL", "m3": "m3", "cm3": "cm3", "dm3": "dm3"}.get(found["volume"], "L")
-    return _OxygenUnit(found["amount"].replace("u", "µ"), volume, per)
-
-
-def _uncommon_factor(unit: str, kind: str, per: str) -> float:
-    target = "mg/L" if kind == "do" else f"mg/L/{time_unit(per)}"
     if unit in (AIR_SATURATION, "%"):
         fix = "Give the water temperature with --temperature (°C, or a column)."
     elif re.fullmatch(r"(?i)m?v|volts?|[mnµu]a", unit):
         fix = "Apply the probe's calibration first, or choose a calibrated column with --signal."
     elif re.search(r"(?i)[vt]ss|mlss|[/(] ?[mk]?g(?![a-z])|g-1", unit):
         fix = "It is per unit of mass: multiply it by the biomass concentration (or the density) first."
-    elif factor := _pint_factor(unit, target):
-        return factor
-    elif factor := _pint_factor(unit, target.replace("mg", "mmol")):
-        return factor * _MG_PER_MMOL
     else:
         fix = f"If that is a spelling of a unit such as {target}, state it with --unit."
     raise InputError(f"a signal in {unit!r} cannot be converted to {target}. {fix}")
 
 
-def _pint_factor(source: str, target: str) -> float | None:
-    texts = [re.sub(r" ?O2|\^|\*\*", "", unicodedata.normalize("NFKC", unit)) for unit in (source, target)]
-    texts = [re.sub(r"(?<=[a-zA-Z])(-?\d)", r"**\1", text.replace("−", "-")) for text in texts]
-    # Pint evaluates arithmetic, so only names with one-digit powers reach it.
-    if not all(len(text) <= _LONGEST_UNIT and _PINT_UNIT.fullmatch(text) for text in texts):
+def conversion_factor(source: str, target: str) -> float | None:
+    """The factor that takes a quantity in `source` to `target`, or None if no factor does."""
+    found = conversion(source, target)
+    return found.factor if found and not found.offset else None
+
+
+def conversion(source: str, target: str, substance: str = "") -> Conversion | None:
+    """The way from `source` to `target`, or None if there is none.
+
+    A label such as COD in `mg COD/L` may be left out on one side, but two labels have to agree. Moles become
+    grams only where a label or `substance` says of what.
+    """
+    source, target = canonical(source), canonical(target)
+    if source == target:
+        return Conversion(1.0)
+    if (old := _scale(source)) and (new := _scale(target)):
+        return Conversion(old[0] / new[0], (old[1] - new[1]) / new[0])
+    given, wanted = terms_of(source), terms_of(target)
+    if given is None or wanted is None:
+        return Conversion(1.0) if source.casefold() == target.casefold() else None
+    factor = _ratio(given, wanted, substance)
+    if factor is None:
+        given, wanted = _with_pint(given, source), _with_pint(wanted, target)
+        factor = _ratio(given, wanted, substance)
+    if factor is None:
         return None
-    try:
-        zero, one = (_registry().Quantity(value, texts[0]).to(texts[1]).magnitude for value in (0.0, 1.0))
-    except Exception:  # Pint's parser raises errors of many kinds.
-        return None
-    # Temperature scales differ by more than a factor.
-    return float(one) if zero == 0 else None
+    factor = float(f"{factor:.14g}")  # So that g/m3 to mg/L is exactly 1.
+    # Only a plant's daily flow is written in megalitres.
+    if re.fullmatch(r"M[Ll] ?/ ?(?i:d|day)", source) and _shape(target) == _shape(source):
+        if factor * 1e9 < 1 / factor:
+            return Conversion(factor * 1e9, doubt=f"{source} was read as megalitres a day")
+        return Conversion(factor, doubt=f"{source} was read as millilitres a day")
+    clocks = math.prod(_clock_size(terms) ** sign for terms, sign in ((given, 1), (wanted, -1)))
+    wild = abs(math.log(factor / clocks)) > 0.999 * math.log(WILD_FACTOR)
+    return Conversion(factor, doubt=f"from {source} to {target} is a factor of {factor:g}" * wild)
+
+
+def _scale(text: str) -> tuple[float, float] | None:
+    return TEMPERATURES.get(
+        re.sub(
+            r"^(?:deg(?:rees?)?|grad|o(?=c$))", "", re.sub(r"[°º∞ ._]", "", text.replace("℃", "c").casefold())
+        )
+    )
+
+
+def _clock_size(terms: tuple[Term, ...]) -> float:
+    return math.prod(t.word.size**t.power for t in terms if t.word and t.word.dimension == TIME)
+
+
+def _shape(text: str) -> list[tuple[Any, int]]:
+    """The dimensions of the terms with their powers: what multiplies first, and time last."""
+    terms = [term for term in terms_of(text) or () if not term.text.isdecimal()]
+    shape = [(term.word.dimension if term.word else None, term.power) for term in terms]
+    return sorted(shape, key=lambda pair: (pair[1] < 0, pair[0] == TIME))
+
+
+def _oxygen_spelling(text: str) -> str:
+    terms = terms_of(text) or ()
+    if not (is_concentration(text) or is_rate(text)) or any(t.substance not in ("", "O2") for t in terms):
+        return ""
+    words = [term.word for term in sorted(terms, key=lambda term: term.power < 0) if term.word]
+    if any(not word.dimension or word.symbol in ("ms", "week") for word in words):
+        return ""
+    return "/".join(word.symbol for word in sorted(words, key=lambda word: word.dimension == TIME))
+
+
+def _ratio(given: tuple[Term, ...], wanted: tuple[Term, ...], substance: str) -> float | None:
+    old, new = ({t.power > 0: t.substance for t in terms if t.substance} for terms in (given, wanted))
+    for side in old.keys() & new.keys():
+        pair = {old[side], new[side]}
+        if len(pair) > 1 and not ("O2" in pair and pair <= set(_OXYGEN_DEMANDS)):
+            return None
+    factor, left = 1.0, Counter[str]()
+    for terms, sign in ((given, 1), (wanted, -1)):
+        for term in terms:
+            # A word such as "cells" cancels against itself.
+            word = term.word or Word(term.text, 1.0, ((f"'{term.text}'", 1),))
+            factor *= word.size ** (sign * term.power)
+            left.update({base: sign * term.power * power for base, power in word.dimension})
+    left = Counter({base: power for base, power in left.items() if power})
+    if left.keys() == {"mol", "kg"} and left["mol"] == -left["kg"] and abs(left["mol"]) == 1:
+        in_moles, in_grams = (old, new) if left["mol"] > 0 else (new, old)
+        # A mole of ammonium holds one of N, but a mole of acetate is not one of COD.
+        element = in_grams.get(True) if in_grams.get(True) in ("N", "P") else ""
+        mass = MOLAR_MASSES.get(in_moles.get(True) or element or substance)
+        on_top = any(t.word and t.word.dimension == AMOUNT and t.power > 0 for t in (*given, *wanted))
+        return factor * mass ** left["mol"] if mass and on_top else None
+    return None if left else factor
+
+
+def _with_pint(terms: tuple[Term, ...], text: str) -> tuple[Term, ...]:
+    """Rarer words, such as gallon or kW, from Pint. It gets one word at a time, as it would do arithmetic."""
+
+    def looked_up(term: Term) -> Term:
+        written = re.search(re.escape(term.text), text, re.IGNORECASE)
+        name = written[0] if written and not text.isupper() else term.text
+        try:
+            base = _registry().Quantity(1.0, name).to_base_units()
+        except Exception:  # Pint's parser raises errors of many kinds.
+            return term
+        dimension = tuple((f"{_registry().Unit(unit):~}", int(power)) for unit, power in base.unit_items())
+        return term._replace(word=Word(name, float(base.magnitude), dimension))
+
+    return tuple(term if term.word or not term.text.isalpha() else looked_up(term) for term in terms)
 
 
 @cache

@@ -13,11 +13,11 @@ from respirokit.data.log import Log
 from respirokit.data.reader import SignalFile
 from respirokit.data.record import Record
 from respirokit.data.splitting import EMPTY
+from respirokit.data.stacking import by_label, is_one_run, labels_runs, names_vessel
 from respirokit.data.timeline import Timeline
 from respirokit.files import PathLike
-from respirokit.results import Array, Mask
+from respirokit.results import Array
 
-VESSEL_WORDS = "vessel|bottle|reactor|chamber|flask|well|channel|flasche|reaktor|bouteille"
 # Two columns of oxygen that are one vessel, seen at two places or in two ways.
 _SAME_VESSEL = re.compile(r"\b(?:in|out|inlet|outlet|inflow|outflow|raw|sat\w*|set\w*|min|max)\b")
 _FEWEST_ROWS = 4
@@ -56,7 +56,7 @@ def read_vessels(
         log.notes.append(f"{label.label.capitalize()} tells the vessels apart.")
         return [
             replace(file.record(columns[0], timeline, _copy(log), rows), vessel=name)
-            for name, rows in _groups(label, timeline).items()
+            for name, rows in by_label(label.cells(), timeline.values).items()
         ]
     if len(columns) == 1:
         return [file.record(columns[0], timeline, log)]
@@ -77,27 +77,13 @@ def _copy(log: Log) -> Log:
     return own
 
 
-def _groups(label: Column, timeline: Timeline) -> dict[str, Mask]:
-    """A label that is written only in the first row of its run holds for the rows below."""
-    cells = np.array([" ".join(cell.split()) for cell in label.cells()])
-    cells = cells[np.maximum.accumulate(np.where(cells != "", np.arange(cells.size), 0))]
-    timed = np.isfinite(timeline.values)
-    return {name or "unlabelled": timed & (cells == name) for name in dict.fromkeys(cells[timed].tolist())}
-
-
 def _label_column(file: SignalFile, timeline: Timeline, taken: Sequence[Column]) -> Column | None:
     """The column within whose labels time runs forward, where it does not through the whole table."""
-    time = timeline.values[np.isfinite(timeline.values)]
-    steps = np.diff(time)
-    one_run = (steps > 0).all() or (steps < 0).all()
+    one_run = is_one_run(timeline.values)
     for column in file.table.columns:
-        named = re.search(rf"\b(?:{VESSEL_WORDS})\b", column.heading.words) and not column.unit
-        if column in taken or column.heading.kind or (one_run and not named):
+        if column in taken or column.heading.kind or (one_run and not names_vessel(column.heading)):
             continue
-        if not 2 <= len(set(column.cells()) - {""}) <= time.size / _FEWEST_ROWS:
-            continue
-        runs = [timeline.values[rows] for rows in _groups(column, timeline).values()]
-        if all(run.size >= _FEWEST_ROWS and (np.diff(run) > 0).all() for run in runs):
+        if labels_runs(column.cells(), timeline.values, _FEWEST_ROWS):
             return column
     return None
 

@@ -17,7 +17,11 @@ from respirokit.errors import InputError, unknown_name
 _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 _FILLED_CELL = re.compile(rb"""[<:]c\s[^<>]{0,200}?\br=["']([A-Za-z]+)(\d{1,12})["'][^<>]{0,200}(?<!/)>""")
 _CHUNK = 1 << 20
-_EXCEL_DAY_ZERO = dt.datetime(1899, 12, 31)
+# Day 0 of the two date systems. No lab's date lies within the years after them.
+_DAY_ZERO, _MAC_DAY_ZERO, _NO_DATE_BEFORE = dt.datetime(1899, 12, 31), dt.datetime(1904, 1, 1), 1908
+_DAY = dt.timedelta(days=1)
+# The 1900 system counts a 29 February, which the library gives as a second 28th.
+_LAST_TRUE_DAY = 59
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -47,6 +51,7 @@ def sheets(raw: bytes, wanted: str | int | None, log: Log) -> Iterator[tuple[str
             last_row, last_column = sheet.end or (0, 0)
             _check_extent(last_row + 1, last_column + 1, log)
             rows = sheet.to_python(skip_empty_area=False)
+        _restore_durations(rows)
         yield name, [*("\t".join(map(_text, row)) for row in rows), ""]
 
 
@@ -107,6 +112,31 @@ def _check_extent(rows: int, columns: int, log: Log) -> None:
     limits.check(rows * columns, limits.MAX_SHEET_CELLS, "cells in a sheet", log)
 
 
+def _restore_durations(rows: list[list[Any]]) -> None:
+    """A time beyond 24 hours arrives as a date in 1900 or 1904, and one a hair short of it as midnight."""
+    early = (
+        j
+        for row in rows
+        for j, cell in enumerate(row)
+        if isinstance(cell, dt.date) and cell.year < _NO_DATE_BEFORE
+    )
+    for column in set(early):
+        before = dt.timedelta(0)
+        for row in rows:
+            cell = row[column]
+            if isinstance(cell, dt.time):
+                elapsed = dt.datetime.combine(_DAY_ZERO, cell) - _DAY_ZERO
+                elapsed = _DAY if not elapsed and _DAY / 2 <= before < _DAY else elapsed
+            elif isinstance(cell, dt.date) and cell.year < _NO_DATE_BEFORE:
+                moment = dt.datetime.fromisoformat(cell.isoformat())
+                elapsed = moment - (_DAY_ZERO if moment < _MAC_DAY_ZERO else _MAC_DAY_ZERO)
+                repeated = elapsed.days == _LAST_TRUE_DAY <= before.days and elapsed <= before
+                elapsed += _DAY * (moment < _MAC_DAY_ZERO and (repeated or elapsed.days > _LAST_TRUE_DAY))
+            else:
+                continue
+            row[column] = before = elapsed
+
+
 def _text(cell: Any) -> str:
     if isinstance(cell, float):
         text = repr(cell).removesuffix(".0")
@@ -114,9 +144,6 @@ def _text(cell: Any) -> str:
         return text + "0" if text[-4:-3] == "." else text
     if isinstance(cell, str):
         return " ".join(plain_characters(cell).replace('"', "").split())
-    if isinstance(cell, dt.date) and cell.year <= 1900:
-        # Excel shows a time of more than 24 hours as a day in January 1900.
-        cell = dt.datetime.fromisoformat(cell.isoformat()) - _EXCEL_DAY_ZERO
     if isinstance(cell, dt.timedelta):
         minutes, seconds = divmod(abs(cell).total_seconds(), 60)
         return f"{'-' if cell.days < 0 else ''}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"

@@ -14,8 +14,9 @@ from respirokit.identify.fitting import fit
 from respirokit.identify.prediction import Prediction
 from respirokit.identify.problem import NoiseChoice
 from respirokit.identify.steady_problem import OperatingPoints, SteadyProblem, without_effect
-from respirokit.identify.steady_table import Table, as_columns, load_rows
+from respirokit.identify.steady_table import Table, conditions_of, load_rows, steady_binder
 from respirokit.identify.stored import Arrays, Content, load_fit, store_fit
+from respirokit.keywords import keywords_of, require_known
 from respirokit.model.model import Model, load_model
 from respirokit.simulate.steady.system import failed_checks
 
@@ -47,7 +48,7 @@ class SteadyFit(Fit):
         problem, covariance = self.problem, self._solution.covariance
         experiment = problem.experiments[0] if experiment is None else experiment
         if not isinstance(experiment, Experiment):
-            table = as_columns(experiment)
+            table = conditions_of(problem.model, experiment)
             experiment = Experiment(np.arange(1.0, len(next(iter(table.values()))) + 1), inputs=table)
         columns = {name: j for name, j in problem.columns[0].items() if name not in experiment.inputs}
         points = OperatingPoints(problem.model, experiment)
@@ -79,8 +80,9 @@ def fit_steady(
 
     Columns named as inputs or parameters give a row's conditions, those named as outputs its measurements,
     and OUTPUT_sd their standard deviations; `columns` gives other names. `noise` is white or proportional.
-    `reading` is for the reader (sheet, decimal, encoding, skip). Further keywords are those of `fit`.
+    `reading` is for the reader (sheet, decimal, encoding, skip, table). Further keywords are those of `fit`.
     """
+    require_known(options, [*keywords_of(fit_steady), *keywords_of(fit)], "fit_steady")
     model = load_model(model)
     for choice in noise.values() if isinstance(noise, Mapping) else [noise]:
         if isinstance(choice, str) and choice not in _NOISE:
@@ -90,8 +92,9 @@ def fit_steady(
     if options.get("estimator") == "errors-in-variables":
         raise InputError("errors-in-variables is for models without states. Choose another estimator.")
     tables: list[Any] = list(data) if isinstance(data, list | tuple) else [data]
-    loaded = [load_rows(model, table, columns or {}, **(reading or {})) for table in tables]
-    experiments, notes = [rows for rows, _ in loaded], [text for _, texts in loaded for text in texts]
+    binder = steady_binder(model, columns or {})
+    experiments = [load_rows(model, table, {}, binder, **(reading or {}))[0] for table in tables]
+    notes = list(dict.fromkeys(binder.warnings))
     model = model.fixing(*(name for rows in experiments for name in rows.inputs if name in model.free))
     if idle := without_effect(model, experiments):
         notes.append(f"Held, as the measured steady states do not depend on them: {', '.join(idle)}.")

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -18,7 +17,8 @@ from respirokit.observers.scatter import noise_level, usual_step
 from respirokit.results import Array, show
 
 if TYPE_CHECKING:
-    from respirokit.data.reader import Columns
+    from respirokit.data.binding import Binder
+    from respirokit.data.columns import Columns
 
 Data = Any
 """A file, an Experiment, a DataFrame, a mapping of columns with a "t", or a list of those on one clock."""
@@ -108,30 +108,27 @@ def load_signals(
     model: Model, data: Data, columns: Mapping[str, str] | None = None, convert: bool = True, **reading: Any
 ) -> tuple[Model, Signals]:
     """The model, in the files' time unit if it may `convert`, and the columns that it has a name for."""
-    items = list(data) if isinstance(data, list | tuple) else [data]
-    known = {
-        name: entry.unit
-        for table in (model.states, model.outputs, model.inputs)
-        for name, entry in table.items()
-    }
-    columns, warnings = dict(columns or {}), list[str]()
-    for name in columns:
-        if name not in known:
-            raise unknown_name("state, output or input", name, known, "--column")
-    paths = [item for item in items if isinstance(item, str | os.PathLike)]
-    found = [
-        _from_memory(item, known, columns, warnings)
-        for item in items
-        if not isinstance(item, str | os.PathLike)
-    ]
-    if paths:
-        from respirokit.data.reader import read_columns
+    from respirokit.simulate.tables import binder_for, on_one_clock, read_tables
 
-        tables = [read_columns(path, wanted=[columns.get(n, n) for n in known], **reading) for path in paths]
-        model, clocks = _one_clock(model, tables, convert and not found, reading.get("time_unit"), warnings)
-        found += [
-            _from_file(model, table, t, columns, warnings) for table, t in zip(tables, clocks, strict=True)
-        ]
+    items = list(data) if isinstance(data, list | tuple) else [data]
+    known = list(dict.fromkeys([*model.states, *model.outputs, *model.inputs]))
+    others = [item for item in items if not isinstance(item, Experiment)]
+
+    def binder_of(model: Model) -> Binder:
+        return binder_for(model, known, "state, output or input", columns, known)
+
+    tables, warnings = read_tables(others, binder_of(model), reading)
+    starts = _starts(tables)
+    dated = any(table.origin is not None for table in tables)
+    convert = convert and len(others) == len(items) and (bool(reading.get("time_unit")) or not dated)
+    model, clocks, said = on_one_clock(model, tables, convert)
+    binder, seconds = binder_of(model), units.SECONDS[model.time_unit or "s"]
+    found = [_from_experiment(item, known) for item in items if isinstance(item, Experiment)]
+    found += [
+        _from_table(model, binder, table, times + start / seconds)
+        for table, times, start in zip(tables, clocks, starts, strict=True)
+    ]
+    warnings += [*said, *binder.warnings]
     series = {}
     for name in dict.fromkeys(name for part in found for name in part):
         parts = [part[name] for part in found if name in part]
@@ -152,112 +149,46 @@ def load_signals(
     return model, Signals(series, tuple(dict.fromkeys(warnings)))
 
 
-def _from_memory(
-    item: Any, known: Collection[str], columns: Mapping[str, str], warnings: list[str]
-) -> dict[str, Series]:
-    if isinstance(item, Experiment):
-        if item.doses or item.values:
-            raise InputError(
-                "An observer takes no doses or values. Write a dose as an input flow of the model."
-            )
-        found = dict(item.data)
-        for name, signal in item.inputs.items():
-            times, values = signal.times, signal.values
-            if times.size == 1:
-                times = item.times.min(keepdims=True)
-            elif signal.interpolation == "step":
-                times, values = np.repeat(times, 2)[1:], np.repeat(values, 2)[:-1]
-            found[name] = Series(times, values)
-        for name in found.keys() - set(known):
-            raise unknown_name("state, output or input", name, known)
-        return found
-    if not hasattr(item, "keys"):
-        raise InputError(
-            "data must be a file, an Experiment, a DataFrame or a mapping such as {'t': t, 'S': S}."
-        )
-    table = {str(key): item[key] for key in item}
-    clock = next((key for key in table if key == "t" or key.casefold() == "time"), None)
-    if clock is None:
-        raise InputError(f"The data need a column named t or time. They have {listed(table)}.")
-    times = np.asarray(table.pop(clock))
-    if times.dtype.kind in "mM":
-        raise InputError(f"{clock} holds dates or durations. Give it as numbers, in the model's time unit.")
-    names = {name: columns.get(name, name) for name in known if columns.get(name, name) in table}
-    if unused := [key for key in table if key not in names.values()]:
-        warnings.append(f"Not used, as no state, output or input has the name: {listed(unused)}.")
-    return {
-        name: Series(times, table[key] if np.ndim(table[key]) else np.full(times.size, table[key]))
-        for name, key in names.items()
-    }
+def _from_experiment(item: Experiment, known: Collection[str]) -> dict[str, Series]:
+    if item.doses or item.values:
+        raise InputError("An observer takes no doses or values. Write a dose as an input flow of the model.")
+    found = dict(item.data)
+    for name, signal in item.inputs.items():
+        times, values = signal.times, signal.values
+        if times.size == 1:
+            times = item.times.min(keepdims=True)
+        elif signal.interpolation == "step":
+            times, values = np.repeat(times, 2)[1:], np.repeat(values, 2)[:-1]
+        found[name] = Series(times, values)
+    for name in found.keys() - set(known):
+        raise unknown_name("state, output or input", name, known)
+    return found
 
 
-def _one_clock(
-    model: Model, tables: Sequence[Columns], convert: bool, asked: str | None, warnings: list[str]
-) -> tuple[Model, list[Array]]:
-    """The model and each file's times in one unit. Dates count from the earliest row of all files."""
-    dated = [table for table in tables if table.origin is not None]
-    kinds = {table.origin is not None and any("a date" in note for note in table.notes) for table in tables}
-    if 0 < len(dated) < len(tables) or len(kinds) > 1:
+def _starts(tables: Sequence[Columns]) -> list[float]:
+    """In seconds, how long after the earliest date of all files each table starts."""
+    files = [table for table in tables if table.is_file]
+    dated = [table for table in files if table.origin is not None]
+    kinds = {table.origin is not None and any("a date" in note for note in table.notes) for table in files}
+    if 0 < len(dated) < len(files) or len(kinds) > 1:
         raise InputError(
             f"{dated[0].source} has dates or clock times, which cannot be lined up with the other files' "
             "times. Give all files the same kind of time column, or put the columns in one file."
         )
-    unit = next((table.time_unit for table in tables if table.time_unit), None)
-    unstated = [table.source for table in tables if not table.time_unit]
-    if unit and unstated:
-        raise InputError(f"{unstated[0]} gives no time unit, but another file is in {unit}. Add --time-unit.")
-    if unit and (not model.time_unit or (convert and (asked or not dated))):
-        try:
-            model = model.in_time_unit(unit)
-        except InputError as error:
-            warnings.append(f"Times and values are in the model's time unit, {model.time_unit}. {error}")
-    elif not unit and model.time_unit:
-        warnings.append(f"{unstated[0]} gives no time unit, so the model's is assumed: {model.time_unit}.")
-    if not unit:
-        return model, [table.t for table in tables]
-    seconds = units.SECONDS[str(model.time_unit)]
-    starts = np.array([table.origin or 0.0 for table in tables])
-    return model, [
-        (table.t * units.SECONDS[str(table.time_unit)] + start) / seconds
-        if start or table.time_unit != model.time_unit
-        else table.t
-        for table, start in zip(tables, starts - starts.min(), strict=True)
-    ]
+    first = min((table.origin or 0.0 for table in dated), default=0.0)
+    return [0.0 if table.origin is None else table.origin - first for table in tables]
 
 
-def _from_file(
-    model: Model, table: Columns, times: Array, columns: Mapping[str, str], warnings: list[str]
-) -> dict[str, Series]:
-    warnings += table.warnings
-    declared = {
-        name: e.unit for entries in (model.states, model.outputs, model.inputs) for name, e in entries.items()
-    }
-    found, used = {}, set()
-    for name, unit in declared.items():
-        column = columns.get(name, name)
-        if column not in table.values:
-            continue
-        given = table.units.get(column, "")
-        factor = units.conversion_factor(given, unit) if given and unit else 1.0
-        if factor is None:
-            warnings.append(
-                f"{table.source}: {name} is in {given}, the model's in {unit}. It was not converted."
-            )
-        spread = table.values.get(f"{column}_sd")
+def _from_table(model: Model, binder: Binder, table: Columns, times: Array) -> dict[str, Series]:
+    bound = binder.bind(table)
+    if not bound.values:
+        raise binder.unmatched(table, f"a state, output or input of {model.name}", binder.quantities)
+    bound.require_one_run(bound.values)
+    binder.report_spare(bound)
+    found = {}
+    for name, values in bound.values.items():
         try:
-            values, sigma = (
-                None if v is None else v * (factor or 1.0) for v in (table.values[column], spread)
-            )
-            found[name] = Series(times, np.asarray(values), sigma)
+            found[name] = Series(times, values, bound.sigmas.get(name))
         except InputError as error:
-            raise InputError(f"{table.source}, column {column}: {error}") from None
-        used |= {column, f"{column}_sd"}
-    if not found:
-        raise InputError(
-            f"{table.source}: no column is named as a state, output or input of {model.name} "
-            f"({listed(declared, 20)}). It has {listed([table.time_name, *table.values], 20)}. "
-            "Rename a column, or match them with --column NAME=COLUMN."
-        )
-    if unused := [column for column in table.values if column not in used]:
-        warnings.append(f"{table.source}: not used, as the model has no such name: {listed(unused)}.")
+            raise InputError(f"{table.source}, column {bound.columns[name]}: {error}") from None
     return found

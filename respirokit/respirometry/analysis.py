@@ -8,17 +8,21 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from respirokit.data.reader import READING_DEFAULTS
 from respirokit.data.record import Record
+from respirokit.data.saturation import read_as_saturation
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
 from respirokit.identify.noise_families import check_name
 from respirokit.identify.problem import NoiseChoice
+from respirokit.keywords import flag, not_used, require_known, unused
 from respirokit.model.model import Model
 from respirokit.parallel import spread
 from respirokit.parallel.task import one_blas_thread
 from respirokit.respirometry.answer.answers import answer
 from respirokit.respirometry.answer.plausibility import implausible
 from respirokit.respirometry.answer.stretches import against_the_first
+from respirokit.respirometry.answer.unused import unused_options
 from respirokit.respirometry.bench import UNITS, Amount, Bench, Given, amount, read_doses
 from respirokit.respirometry.choose.cautions import cautions
 from respirokit.respirometry.choose.judging import Judgement, judge
@@ -108,7 +112,7 @@ def analyse(
     offer = Offer.of(models, plain=not (test or instrument or sample_share or sample_cod))
     asked = Asked(kind, instrument, test, pulses, window, joint, offer.served)
     entries: list[Entry] = []
-    notes: list[str] = []
+    notes = _unused_reading(items, reading, list(options))
     runs = read_runs(items, blank, vessels, kind=kind, **reading)
     for run in runs:
         own, said = entries_of(
@@ -122,7 +126,12 @@ def analyse(
 
     jobs = _with_doses(entries, doses, notes)
     fitted = list(spread(partial(_respirogram, offer, fast), jobs, "Fitting", None if jobs[1:] else 1))
-    _check_known(given.known, fitted, jobs, offer)
+    notes += _check_known(given.known, fitted, jobs, offer)
+    # The reader knows only one use of the temperature, and says so where that does not apply.
+    unread = f"{flag('temperature')} was not used"
+    converted = any(read_as_saturation(run.liveliest.record) for run in runs)
+    notes = [text for text in notes if unread not in text]
+    notes += unused_options(options | {"substrate": substrate} | ({} if converted else reading), jobs, fitted)
     return Analysis(tuple(against_the_first(fitted)), tuple(notes), options | reading)
 
 
@@ -184,6 +193,17 @@ def _check(
     check_names(instrument, test)
 
 
+def _unused_reading(items: Sequence[Any], reading: Mapping[str, Any], own: list[str]) -> list[str]:
+    """A Record was read already, and a Run with these very options."""
+    known, own = READING_DEFAULTS | {"vessel_column": None}, [*own, "models", "noise"]
+    if not all(isinstance(item, Record | Run) for item in items):
+        require_known(reading, [*own, *known], "analyse")
+        return []
+    applied = known if any(isinstance(item, Run) for item in items) else ["temperature"]
+    left = {name: value for name, value in reading.items() if name not in applied}
+    return unused(left, known, "a Record is read already. Give it to `read`", own)
+
+
 def _degrees(temperature: float | str | None) -> float | None:
     """None where it names a column."""
     try:
@@ -195,7 +215,7 @@ def _degrees(temperature: float | str | None) -> float | None:
 def _with_doses(entries: Sequence[Entry], doses: list[float], notes: list[str]) -> list[Entry]:
     starts = [onset.time for entry in entries if entry.dose_count for onset in entry.window.onsets]
     if doses and not starts:
-        notes.append("--dose was not used: the answers of this test do not depend on it.")
+        notes.append(not_used("dose", "the answers of this test do not depend on it"))
         doses = []
     if len(doses) == 1 < len(starts):
         notes.append(
@@ -217,9 +237,10 @@ def _with_doses(entries: Sequence[Entry], doses: list[float], notes: list[str]) 
 
 def _check_known(
     known: Mapping[str, Amount], fitted: Sequence[Respirogram], entries: Sequence[Entry], offer: Offer
-) -> None:
-    """A held value has to be a parameter of something that was used."""
+) -> list[str]:
+    """A held value has to be a parameter of something that was offered. Warnings if that was not fitted."""
     names = {name for r in fitted for fit in r.fits.values() for name in fit.problem.model.parameters}
+    idle = [name for name in known if name not in {*names, "kLa", "Y_H"}]
     for found in (entry.recognition for entry in entries if known):
         clues = found.clues
         names |= {"kLa", "DO_eq"} if found.instrument.output == "DO" else set()
@@ -227,3 +248,4 @@ def _check_known(
             names |= {*candidate.model.parameters, *({"Y_H"} & candidate.table.answers.keys())}
     for name in (name for name in known if name not in names):
         raise unknown_name("parameter", name, sorted(names), "--fix")
+    return [f"--fix {name} was not used: no fitted model has it." for name in idle]

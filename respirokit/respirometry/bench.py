@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from respirokit.data.units import SECONDS, conversion_factor
+from respirokit.data.units import SECONDS, conversion_factor, is_nitrogen
 from respirokit.errors import InputError, unknown_name
 from respirokit.identify.problem import NoiseChoice
+from respirokit.keywords import flag
 from respirokit.model.time_unit import retimed
 
 Amount = float | str
@@ -110,10 +111,6 @@ def durations(time_unit: str) -> dict[str, float]:
     return {name: SECONDS[unit] / SECONDS[time_unit] for name, unit in names.items()}
 
 
-def option(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def split_unit(given: Amount, place: str) -> tuple[float, str]:
     """A number, or text such as "2.1 g/L", as the number and its unit."""
     if not isinstance(given, str):
@@ -126,11 +123,8 @@ def split_unit(given: Amount, place: str) -> tuple[float, str]:
 
 def amount(given: Amount, name: str, unit: str | None = None) -> float:
     """A positive quantity in `unit`, by default the one of its name."""
-    place, unit = option(name), UNITS[name] if unit is None else unit
+    place, unit = flag(name), UNITS[name] if unit is None else unit
     value, own = split_unit(given, place)
-    own = re.sub(r"(?i)\bMLVSS", "VSS", re.sub(r"\s*\bVS$|(?i:NH4|NO2)-(?=N)", "", own))
-    if own.isupper():  # As in a heading in capitals: MG/L is no megagauss.
-        own = re.sub(r"\b(?:cod|vss|n)\b", lambda word: word[0].upper(), own.lower())
     factor = 1.0 if not own else {"%": 0.01}.get(own) if not unit else conversion_factor(own, unit)
     if factor is None:
         solids = " Solids go in --vss; only a part of them is active." * (name == "biomass" and "SS" in own)
@@ -205,7 +199,7 @@ def read_doses(dose: Amount | Sequence[Amount] | None, substrate: str) -> tuple[
         else np.atleast_1d(np.array(dose, dtype=object)).tolist()
     )
     substrate = substrate_of(substrate)
-    if substrate == "cod" and any(re.search(r"(?<![A-Za-z])N\b", split_unit(d, "--dose")[1]) for d in given):
+    if substrate == "cod" and any(is_nitrogen(split_unit(d, "--dose")[1]) for d in given):
         substrate = "ammonium"
     unit = "mg/L" if substrate == "mixture" else f"mg {SUBSTRATES[substrate][1]}/L"
     return [amount(one, "dose", unit) for one in given], substrate

@@ -1,18 +1,20 @@
 """A table of inputs that vary in time, such as a plant's influent."""
 
-import re
 from collections.abc import Mapping
 from typing import Any, Literal
 
 import numpy as np
 
-from respirokit.data import units
+from respirokit.data.binding import Binder, Bound
+from respirokit.data.choosing import loosely
+from respirokit.data.columns import COLUMN_DEFAULTS, Columns
 from respirokit.data.experiment import Input
-from respirokit.data.reader import Columns, read_columns
-from respirokit.errors import InputError, unknown_name
+from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.keywords import keywords_of, require_known
 from respirokit.model.model import Model, load_model
 from respirokit.results import Array
+from respirokit.simulate.tables import binder_for, on_one_clock, read_tables
 
 
 class InputTable(dict[str, Input]):
@@ -47,69 +49,50 @@ def read_inputs(
     A column is matched by the input's name; S_NH or SNH also stands for S_NH_in. `columns` gives the column
     of any other input. A table without a header follows the model's `input_columns`.
     """
-    model, columns = load_model(model), columns or {}
+    require_known(reading, [*keywords_of(read_inputs), *COLUMN_DEFAULTS], "read_inputs")
+    model = load_model(model)
     if not model.inputs:
         raise InputError(f"{model.name} has no inputs for {path} to set. Declare them in its [inputs].")
-    for name in columns:
-        if name not in model.inputs:
-            raise unknown_name("input", name, model.inputs, "--column")
-    stems = [name.removesuffix("_in") for name in model.inputs if name != "t_in"]
-    table = read_columns(path, wanted=[*model.inputs, *stems, *columns.values()], **reading)
-    warnings = list(table.warnings)
-    matched = _match(model, table, columns, warnings)
-    times = table.t
-    if model.time_unit and table.time_unit:
-        times = times * units.time_factor(table.time_unit, model.time_unit)
-    elif model.time_unit:
-        warnings.append(f"{table.source} gives no time unit, so the model's is assumed: {model.time_unit}.")
+    stems = {
+        name: name.removesuffix("_in") for name in model.inputs if name.endswith("_in") and name != "t_in"
+    }
+    binder = binder_for(model, model.inputs, "input", columns, aliases=stems)
+    (table,), warnings = read_tables([path], binder, reading)
+    _, (times,), said = on_one_clock(model, [table], convert=False)
+    by_position = not table.has_header and model.input_columns and not columns
+    bound = binder.bind(table, _by_position(model, table) if by_position else _match(model, binder, table))
+    bound.require_one_run(bound.values)
+    if not by_position:
+        binder.report_spare(bound)
+    warnings += [*binder.warnings, *([] if by_position else _held(model, bound)), *said]
     signals = {}
-    for name, column in matched.items():
-        values = table.values[column] * _unit_factor(model, name, table, column, warnings)
+    for name, values in bound.values.items():
         kept = ~np.isnan(values)
         if not kept.all():
             warnings.append(
-                f"{table.source}: {column} is missing in {np.sum(~kept)} rows, which are bridged."
+                f"{table.source}: {bound.columns[name]} is missing in {np.sum(~kept)} rows, which are "
+                "bridged."
             )
         signals[name] = Input(times[kept], values[kept], interpolation)
     return InputTable(signals, table.source, times, warnings)
 
 
-def _match(model: Model, table: Columns, given: Mapping[str, str], warnings: list[str]) -> dict[str, str]:
+def _match(model: Model, binder: Binder, table: Columns) -> dict[str, str]:
     """The column of each input that has one."""
-    for column in given.values():
-        if column not in table.values:
-            raise unknown_name("column", column, table.values, table.source)
-    if not table.has_header and model.input_columns and not given:
-        return _by_position(model, table)
-    matched = {name: name for name in model.inputs if name in table.values and name not in given.values()}
-    matched |= given
-    for name in model.inputs:
-        spellings = {_bare(name), _bare(name.removesuffix("_in"))}
-        found = [c for c in table.values if _bare(c) in spellings and c not in matched.values()]
-        if len(found) > 1 and name not in matched:
-            raise InputError(
-                f"{table.source}: {name} could be {' or '.join(found)}. Add --column {name}=COLUMN."
-            )
-        if found and name not in matched:
-            matched[name] = found[0]
-            if _bare(found[0]) in map(_bare, model.outputs):
-                warnings.append(f"{table.source}: took {found[0]} as the input {name}, not as the output.")
+    matched = binder.match(table)
     if not matched:
-        raise InputError(
-            f"{table.source}: no column is named as an input of {model.name} ({', '.join(model.inputs)}). "
-            f"It has {', '.join(table.values)}. Name them in a header row, or add --column INPUT=COLUMN."
-        )
-    if unused := [column for column in table.values if column not in matched.values()]:
-        warnings.append(f"{table.source}: not used, as no input has the name: {', '.join(unused)}.")
-    influent = [name for name in model.inputs if name.endswith("_in")]
-    held = [f"{name} = {model.inputs[name].value:g}" for name in influent if name not in matched]
-    if held and len(held) < len(influent):
-        warnings.append(f"{table.source} has no column for these, which stay constant: {', '.join(held)}.")
+        raise binder.unmatched(table, f"an input of {model.name}", model.inputs, "INPUT")
+    for name, column in matched.items():
+        if column != name and name not in binder.given and loosely(column) in map(loosely, model.outputs):
+            binder.warnings.append(f"{table.source}: took {column} as the input {name}, not as the output.")
     return matched
 
 
-def _bare(name: str) -> str:
-    return re.sub(r"[\s_,]", "", name).casefold()
+def _held(model: Model, bound: Bound) -> list[str]:
+    influent = [name for name in model.inputs if name.endswith("_in")]
+    held = [f"{name} = {model.inputs[name].value:g}" for name in influent if name not in bound.values]
+    text = f"{bound.table.source} has no column for these, which stay constant: {', '.join(held)}."
+    return [text] * (0 < len(held) < len(influent))
 
 
 def _by_position(model: Model, table: Columns) -> dict[str, str]:
@@ -123,15 +106,3 @@ def _by_position(model: Model, table: Columns) -> dict[str, str]:
     return {
         name: column for name, column in zip(expected, table.values, strict=False) if name in model.inputs
     }
-
-
-def _unit_factor(model: Model, name: str, table: Columns, column: str, warnings: list[str]) -> float:
-    given, declared = table.units.get(column, ""), model.inputs[name].unit
-    factor = units.conversion_factor(given, declared) if given and declared else 1.0
-    if factor is None and given.isupper():  # A header in capitals: M3/H
-        factor = units.conversion_factor(given.lower(), declared.lower())
-    if factor is None:
-        warnings.append(
-            f"{table.source}: {name} is in {given}, the model's in {declared}. It was not converted."
-        )
-    return factor or 1.0

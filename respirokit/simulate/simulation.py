@@ -73,12 +73,13 @@ class Simulation(_Trajectories, Result):
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]
-        if not self.model.checks:
-            return self.notes
-        from respirokit.simulate.checks import failed_checks
+        from respirokit.simulate.checks import concentrations, failed_checks, negative_concentrations
 
+        if not (self.model.checks or concentrations(self.model)):
+            return self.notes
         run = self if self._simulator.states else self._simulator._recording_states().run(self.values)
-        return (*self.notes, *failed_checks(self.model, self._simulator.experiment, self.values, run.states))
+        failed = failed_checks(self.model, self._simulator.experiment, self.values, run.states)
+        return (*self.notes, *failed, *negative_concentrations(self.model, self.time, run.states))
 
     def continued(self) -> Model:
         """The model with this run's parameter values, starting from its last states."""
@@ -109,8 +110,9 @@ class Simulation(_Trajectories, Result):
 
     def summary(self) -> list[str | Grid]:
         first, last = self.time.argmin(), self.time.argmax()
-        units = {name: state.unit for name, state in self.model.states.items()}
-        units |= {name: output.unit for name, output in self.model.outputs.items()}
+        from respirokit.simulate.quantities import quantity_units
+
+        units = quantity_units(self.model)[0]
         many = len(self.states) > MOST_STATES_SHOWN
         rows = [
             [name, y[first], y[last], y.min(), y.max(), units[name]]

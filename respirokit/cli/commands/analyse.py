@@ -142,6 +142,7 @@ def analyse(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     temperature: reading.Temperature = None,
     salinity: reading.Salinity = None,
     pressure: reading.Pressure = None,
@@ -154,6 +155,7 @@ def analyse(
     Given a folder or a sample sheet, run a campaign: one table, trend plots and a report per record.
     """
     keywords: dict[str, Any] = options.reading_keywords(locals())
+    unused = options.idle_workers(locals())
     amounts = {"biomass": biomass, "vss": vss, "sample_share": sample_share, "sample_cod": sample_cod}
     amounts |= {
         "volume": volume,
@@ -199,7 +201,10 @@ def analyse(
         return extend(analysis) if extend else analysis
 
     out = out or (None if as_json else fresh_folder(Path(files[0]).stem, overwrite))
-    run(work, as_json, out, overwrite, executor=scheduler or workers)
+    unused += options.idle(
+        {"design": design and not out}, "design", "it ends the report, which --json leaves out without --out"
+    )
+    run(work, as_json, out, overwrite, scheduler or workers, unused)
 
 
 def _lists_vessels(sheet: Path) -> bool:

@@ -6,6 +6,7 @@ import typer
 from respirokit.cli import extras, options, reading
 from respirokit.cli.output import run
 from respirokit.errors import InputError
+from respirokit.keywords import not_used
 
 if TYPE_CHECKING:
     from respirokit.identify.problem import Problem
@@ -48,7 +49,9 @@ def fit(
         list[str] | None, _many("NAME=LOW:HIGH", "Bounds; either may be left out.", _WHAT)
     ] = None,
     tie: Annotated[list[str] | None, _many("NAME=EXPR", "Make a parameter follow others.", _WHAT)] = None,
-    per_experiment: Annotated[list[str] | None, _many("NAME", "Estimate it for each file.", _WHAT)] = None,
+    per_experiment: Annotated[
+        list[str] | None, _many("NAME", "Estimate it for each file, or each run in a file.", _WHAT)
+    ] = None,
     derive: Annotated[
         list[str] | None, _many("NAME=EXPR", "Also report this, with its interval.", _WHAT)
     ] = None,
@@ -65,6 +68,7 @@ def fit(
     column: Annotated[
         list[str] | None, _many("OUTPUT=COLUMN", "The column of an output or input.", _DATA)
     ] = None,
+    group: Annotated[str | None, _many("COLUMN", "The labels that part a table into runs.", _DATA)] = None,
     inputs: Annotated[str | None, _many("FILE", "A table of time and the inputs that vary.", _DATA)] = None,
     doses: options.Doses = None,
     start: Annotated[float, _many("T", "When the initial values hold.", _DATA)] = 0.0,
@@ -83,6 +87,7 @@ def fit(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     as_json: options.Json = False,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -102,30 +107,40 @@ def fit(
 
     def load(files: list[str]) -> "tuple[Problem, tuple[str, ...]]":
         from respirokit.identify.problem import Problem
-        from respirokit.identify.tables import load_experiments
+        from respirokit.identify.tables import load_runs
         from respirokit.model.model import load_model
         from respirokit.simulate.inputs import read_inputs
 
         columns, keywords = options.pairs(column, "--column"), options.reading_keywords(arguments)
-        loaded, experiments, notes = load_experiments(
-            load_model(model), [*files, *(validate or [])], columns, **keywords
+        # Runs in one file are kept apart only where something is estimated for each.
+        loaded, by_file, notes = load_runs(
+            load_model(model), [*files, *(validate or [])], columns, group or bool(per_experiment), **keywords
         )
-        experiments = [
-            experiment.replace(doses=options.doses(doses), start=start) for experiment in experiments
-        ]
+        experiments = [e.replace(doses=options.doses(doses), start=start) for own in by_file for e in own]
+        count = sum(map(len, by_file[: len(files)]))
         if inputs:
-            table = read_inputs(loaded, inputs)
-            experiments = [e.replace(inputs={**table, **e.inputs}) for e in experiments]
-            notes += (*table.warnings, *table.gaps(start, max(e.times.max() for e in experiments)))
+            signals = read_inputs(loaded, inputs)
+            twice = [name for name in signals if any(name in e.inputs for e in experiments)]
+            notes += tuple(f"{name} is in the data too, so {inputs} does not set it there." for name in twice)
+            experiments = [e.replace(inputs={**signals, **e.inputs}) for e in experiments]
+            notes += (*signals.warnings, *signals.gaps(start, max(e.times.max() for e in experiments)))
+        followed = [
+            name for name in _given_and_held(values, fix)[0] if any(name in e.inputs for e in experiments)
+        ]
+        notes += tuple(f"{name} is set, but follows its column instead." for name in followed)
+        if start and not loaded.states:
+            notes += (not_used("start", f"{loaded.name} has no states"),)
         if only:
+            # --only may name the parameter that --free makes of an initial value.
+            loaded = loaded.estimating(*options.names(free))
             loaded = loaded.fixing(*loaded.free).estimating(*options.names(only))
         problem = Problem(
             _adjusted(loaded, values, fix, free, bounds, tie),
-            experiments[: len(files)],
+            experiments[:count],
             noise=noise,
             sigma=_sigma(sigma),
             per_experiment=options.names(per_experiment),
-            validation=experiments[len(files) :],
+            validation=experiments[count:],
         )
         problem = problem.within(*window) if window else problem
         return problem if validate_after is None else problem.split(validate_after), notes
@@ -174,7 +189,15 @@ def fit(
         )
     if evaluate:
         _refuse(context, _FITTING.replace("seed", ""), "--evaluate, which fits nothing")
-    run(petab if is_petab else work, as_json, out, overwrite, executor=scheduler or workers)
+    replacing = overwrite and not (to_petab and not out)
+    run(
+        petab if is_petab else work,
+        as_json,
+        out,
+        replacing,
+        scheduler or workers,
+        options.idle_workers(arguments),
+    )
 
 
 def _refuse(context: typer.Context, names: str, what: str) -> None:

@@ -37,6 +37,7 @@ def our(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     temperature: reading.Temperature = None,
     salinity: reading.Salinity = None,
     pressure: reading.Pressure = None,

@@ -15,6 +15,7 @@ def read(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     temperature: reading.Temperature = None,
     salinity: reading.Salinity = None,
     pressure: reading.Pressure = None,
@@ -23,27 +24,7 @@ def read(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Show how a data file is understood: its time, its signal and their units."""
+    keywords = options.reading_keywords(locals())
     from respirokit.data import reader
 
-    run(
-        lambda: reader.read(
-            file,
-            time=time,
-            signal=signal,
-            time_unit=time_unit,
-            unit=unit,
-            kind=kind,
-            date_order=date_order,
-            clock=clock,
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
-            skip=skip,
-            temperature=temperature,
-            salinity=salinity,
-            pressure=pressure,
-        ),
-        as_json,
-        out,
-        overwrite,
-    )
+    run(lambda: reader.read(file, **keywords), as_json, out, overwrite)

@@ -38,6 +38,7 @@ def schemes(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     as_json: options.Json = False,
     out: options.Out = None,
     overwrite: options.Overwrite = False,

@@ -23,7 +23,9 @@ def sensitivity(
         list[Path] | None, typer.Argument(help="Fit these files first, and analyse at the estimates.")
     ] = None,
     until: Annotated[float | None, typer.Option(help="Without data: the end of the experiment.")] = None,
-    points: Annotated[int, typer.Option(min=1, max=1_000_000, help="Without data: the samples.")] = 101,
+    points: Annotated[
+        int | None, typer.Option(min=1, max=1_000_000, help="Without data: the samples, 101 by default.")
+    ] = None,
     dose: options.Doses = None,
     values: options.Set = None,
     parameters: Annotated[
@@ -57,6 +59,9 @@ def sensitivity(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Rank the parameters by their effect, and find those that can be estimated together."""
+    unused = options.idle_workers(locals()) + options.idle(
+        locals(), "points" * bool(data), "the data set the times"
+    )
     further = options.names(also)
     for name in further:
         if name not in _FURTHER:
@@ -102,7 +107,7 @@ def sensitivity(
         else:
             assert until is not None
             loaded = loaded.in_time_unit(time_unit) if time_unit else loaded
-            times = np.linspace(0, until, points) if points > 1 else [until]
+            times = np.linspace(0, until, points or 101) if points != 1 else [until]
             subject = loaded.with_values(options.assignments(values)), Experiment(times, doses=doses)
         local = methods.sensitivity(
             *subject, sigma=None if data else noise, scales=scales, limit=limit, **chosen
@@ -114,7 +119,7 @@ def sensitivity(
             extras[key] = getattr(methods, key)(*subject, **chosen, **own)
         return Bundle(replace(local, warnings=(*notes, *local.warnings)), extras)
 
-    run(work, as_json, out, overwrite, executor=scheduler or workers)
+    run(work, as_json, out, overwrite, scheduler or workers, unused)
 
 
 def _sigma(items: list[str] | None) -> float | dict[str, float] | None:

@@ -50,6 +50,7 @@ def simulate(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     as_json: options.Json = False,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -67,32 +68,34 @@ def simulate(
 
         given = options.assignments(values)
         # Through the model, so that a value outside its bounds is refused.
-        loaded, table = load_model(model).with_values(given), None
+        loaded, signals = load_model(model).with_values(given), None
         if inputs:
             from respirokit.simulate.inputs import read_inputs
 
             columns, keywords = options.pairs(column, "--column"), options.reading_keywords(arguments)
-            table = read_inputs(
+            signals = read_inputs(
                 loaded, inputs, columns=columns, interpolation="step" if hold else "linear", **keywords
             )
         elif column or hold or time or time_unit:
             raise InputError("--column, --hold, --time and --time-unit describe a table. Add --inputs FILE.")
-        last = table.times[-1] if until is None and table else until
+        last = signals.times[-1] if until is None and signals else until
         if last is None:
             raise InputError("Say how long to simulate, as in --until 10.")
         if not 0 < last < np.inf:
             raise InputError(f"--until {last:g}: the last time must be a positive number.")
-        count = points or max(_POINTS, int(np.sum(table.times < last)) + 1 if table else 0)
+        count = points or max(_POINTS, int(np.sum(signals.times < last)) + 1 if signals else 0)
         experiment = Experiment(np.linspace(0, last, count), doses=options.doses(doses))
         constant = {name: value for name, value in given.items() if name in loaded.inputs}
         return simulate(
             loaded,
             experiment,
             constant,
-            inputs=table,
+            inputs=signals,
             warm_up=warm_up,
             sensitivities=sensitivities,
             rtol=rtol,
         )
 
-    run(work, as_json, out, overwrite)
+    reading_options = "date_order clock decimal encoding sheet skip table" * (not inputs)
+    unused = options.idle(arguments, reading_options, "it describes the table of --inputs")
+    run(work, as_json, out, overwrite, unused=unused)

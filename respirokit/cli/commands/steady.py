@@ -39,6 +39,7 @@ def steady(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     as_json: options.Json = False,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -64,6 +65,7 @@ def steady(
             "encoding",
             "sheet",
             "skip",
+            "table",
         )
         rule = "belongs to a fit. Add --fit FILE, or use --set for a value"
     for name in misplaced:

@@ -13,9 +13,9 @@ from respirokit.identify.derived import evaluate
 from respirokit.identify.fit import Fit
 from respirokit.identify.intervals import DETERMINED, POORLY_DETERMINED, grade
 from respirokit.identify.problem import Problem
+from respirokit.keywords import flag
 from respirokit.model.expressions import names_in, substituted
 from respirokit.model.time_unit import SECONDS, retimed
-from respirokit.respirometry.bench import option
 from respirokit.respirometry.choose.judging import Judgement
 from respirokit.respirometry.fit.candidates import Candidate
 from respirokit.respirometry.fit.setup import GIVEN, Setup
@@ -125,9 +125,7 @@ class _Answering:
                 )
             if absent or name in setup.bench.known:
                 missing[name] = absent
-                reason = (
-                    f"needs {' and '.join(map(option, dict.fromkeys(absent)))}" if absent else "was given"
-                )
+                reason = f"needs {' and '.join(map(flag, dict.fromkeys(absent)))}" if absent else "was given"
                 self.left_out |= {name: reason} if wanted and name not in setup.bench.known else {}
                 continue
             held = [other for other in others if other in setup.bench.known or other not in known]

@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -14,10 +14,12 @@ import numpy as np
 from respirokit.data.choosing import SeveralSignals
 from respirokit.data.reader import read
 from respirokit.data.record import Record
-from respirokit.data.vessels import VESSEL_WORDS, read_vessels
+from respirokit.data.stacking import VESSEL_WORDS
+from respirokit.data.vessels import read_vessels
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
 from respirokit.respirometry.read.lookalikes import lookalike, refusal
+from respirokit.respirometry.read.uptake import is_turned, turned
 from respirokit.respirometry.read.vessel_sheet import Row, read_vessel_sheet, sheet_beside
 
 _BLANK = re.compile(r"(?i)(?<![a-z])(?:blanks?|blk|bk|blind\w*|blanco?|blindwert)(?![a-z])")
@@ -57,8 +59,15 @@ class Run:
             warnings = tuple(text.replace(record.source, source) for text in record.warnings)
             return replace(record, source=source, warnings=warnings)
 
+        return self._each(renamed)
+
+    def upright(self, kind: str | None) -> "Run":
+        """With uptake above zero. A blank hardly shows its sign, so the liveliest vessel decides for all."""
+        return self._each(turned) if is_turned(self.liveliest.record, kind) else self
+
+    def _each(self, change: Callable[[Record], Record]) -> "Run":
         vessels, blanks = (
-            tuple(replace(one, record=renamed(one.record)) for one in own)
+            tuple(replace(one, record=change(one.record)) for one in own)
             for own in (self.vessels, self.blanks)
         )
         return replace(self, vessels=vessels, blanks=blanks)
@@ -78,7 +87,7 @@ def read_runs(
         else:
             records = (_read_records(item, blanks, **reading) for item in group)  # type: ignore[arg-type]
             runs += _runs_of([record for own in records for record in own], blanks, vessels)
-    return runs
+    return [run.upright(reading.get("kind")) for run in runs]
 
 
 def _read_records(path: Record | PathLike, blanks: Sequence[str], **reading: Any) -> list[Record]:

@@ -1,13 +1,21 @@
 """A running total in mg O2/L or in mL of gas, from the mass, volume or pressure that was logged."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from respirokit.data.headings import Heading
 from respirokit.data.record import Record
 from respirokit.data.solubility import STANDARD_PRESSURE, oxygen_solubility
-from respirokit.data.units import conversion_factor, hectopascals, is_oxygen_unit, is_rate, oxygen_factor
+from respirokit.data.units import (
+    conversion_factor,
+    hectopascals,
+    is_concentration,
+    is_oxygen_unit,
+    is_rate,
+    oxygen_factor,
+)
 from respirokit.errors import InputError
 from respirokit.respirometry.bench import Bench
 from respirokit.results import Array
@@ -19,16 +27,22 @@ _MG_PER_ML, _SHARE_OF_AIR = 31.9988 / 22.414, 0.2095
 _USUAL_TEMPERATURE = 20.0
 
 
-def running_total(record: Record, bench: Bench, warnings: list[str]) -> tuple[Array, str]:
-    """The values, and whether they are OXYGEN used or GAS made."""
+class Converted(NamedTuple):
+    """`unit` is OXYGEN used or GAS made; `used` names what of the bench it took."""
+
+    values: Array
+    unit: str
+    used: tuple[str, ...] = ()
+
+
+def running_total(record: Record, bench: Bench, warnings: list[str]) -> Converted:
     heading = Heading(record.name, record.name, record.unit)
     of_oxygen, of_gas = heading.names_oxygen, bool(bench.substrate_vs) or _names_gas(heading)
-    # N and S before a volume stand for normal or standard conditions.
-    unit = re.sub(r"^[NS](?=m?[lL])|(?<=[lL])[ _]?[nN]\b|\s*(?:CH4|O2|STP)\b", "", record.unit)
+    unit = record.unit
     if is_rate(unit):
         raise InputError(f"{unit} is a rate, not a running total. Use --kind our.")
-    if is_oxygen_unit(unit) or "COD" in unit:
-        return record.values * oxygen_factor(unit, "do", record.time_unit), OXYGEN
+    if is_oxygen_unit(unit) or is_concentration(unit):
+        return Converted(record.values * oxygen_factor(unit, "do", record.time_unit), OXYGEN)
     if not unit:
         if not (of_oxygen or of_gas):
             raise InputError(
@@ -37,16 +51,16 @@ def running_total(record: Record, bench: Bench, warnings: list[str]) -> tuple[Ar
             )
         assumed = OXYGEN if of_oxygen else GAS
         warnings.append(f"The signal has no unit, so {assumed} is assumed. State another with --unit.")
-        return record.values, assumed
+        return Converted(record.values, assumed)
     if scale := hectopascals(unit):
         return _from_pressure(scale * (record.values - record.values[0]), of_gas, bench, warnings)
-    if millilitres := conversion_factor(re.sub(r"(?i)^ml", "mL", unit), "mL"):
+    if millilitres := conversion_factor(unit, "mL"):
         if not of_oxygen:
-            return record.values * millilitres, GAS
+            return Converted(record.values * millilitres, GAS)
         warnings.append("The volume of oxygen is taken to be that at 0 °C and 1013 hPa.")
-        return record.values * millilitres * _MG_PER_ML / _litres(bench, unit), OXYGEN
-    if milligrams := conversion_factor(unit, "mg"):
-        return record.values * milligrams / _litres(bench, unit), OXYGEN
+        return Converted(record.values * millilitres * _MG_PER_ML / _litres(bench, unit), OXYGEN, ("volume",))
+    if milligrams := conversion_factor(unit, "mg O2"):
+        return Converted(record.values * milligrams / _litres(bench, unit), OXYGEN, ("volume",))
     raise InputError(f"a running total in {unit!r} cannot be converted. Give it in mg/L, mg, mL or hPa.")
 
 
@@ -60,7 +74,7 @@ def _litres(bench: Bench, unit: str) -> float:
     return bench.volume
 
 
-def _from_pressure(change: Array, of_gas: bool, bench: Bench, warnings: list[str]) -> tuple[Array, str]:
+def _from_pressure(change: Array, of_gas: bool, bench: Bench, warnings: list[str]) -> Converted:
     """By the ideal gas law. Oxygen leaves the headspace and, by Henry's law, the liquid too."""
     if bench.headspace is None or (bench.volume is None and not of_gas):
         raise InputError(
@@ -74,8 +88,9 @@ def _from_pressure(change: Array, of_gas: bool, bench: Bench, warnings: list[str
     millilitres = atmospheres * 1000 * bench.headspace * _FREEZING / (_FREEZING + celsius)
     if of_gas and change[-1] > 0:
         warnings.append("The pressure counts all gas. It is methane only if the CO2 was absorbed.")
-        return millilitres, GAS
+        return Converted(millilitres, GAS, ("headspace", "temperature"))
     if change[-1] > 0:
         warnings.append("The pressure rises, so it was taken as the size of the drop that oxygen leaves.")
     dissolved = atmospheres * float(oxygen_solubility(celsius)) / _SHARE_OF_AIR
-    return millilitres * _MG_PER_ML / _litres(bench, "hPa") + dissolved, OXYGEN
+    oxygen = millilitres * _MG_PER_ML / _litres(bench, "hPa") + dissolved
+    return Converted(oxygen, OXYGEN, ("volume", "headspace", "temperature"))

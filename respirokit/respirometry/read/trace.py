@@ -9,10 +9,19 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from respirokit.data.experiment import Input
 from respirokit.data.record import KINDS, Record
-from respirokit.data.units import SECONDS, hectopascals, is_oxygen_unit, is_rate, oxygen_factor
+from respirokit.data.units import (
+    SECONDS,
+    hectopascals,
+    is_oxygen_unit,
+    is_per_solids,
+    is_rate,
+    oxygen_factor,
+    per_time,
+)
 from respirokit.errors import InputError, unknown_name
 from respirokit.respirometry.bench import Bench
-from respirokit.respirometry.read.totals import OXYGEN, running_total
+from respirokit.respirometry.read.totals import OXYGEN, Converted, running_total
+from respirokit.respirometry.read.uptake import uptake_rate
 from respirokit.results import Array, Index, Mask, show
 
 FEWEST_SAMPLES = 15
@@ -30,7 +39,8 @@ LIMITING_DO = 2.0
 class Trace:
     """`suspect` marks what stands out from its neighbours; a fit later decides whether it is a spike.
 
-    `unit` is that of the amount: mg/L of oxygen, or mL of gas.
+    `unit` is that of the amount: mg/L of oxygen, or mL of gas. `converted_with` names what of the bench
+    it took to get there.
     """
 
     source: str
@@ -43,6 +53,7 @@ class Trace:
     unit: str = OXYGEN
     switches: Mapping[str, Input] = field(default_factory=dict)
     name: str = ""
+    converted_with: tuple[str, ...] = ()
 
     @property
     def activity(self) -> Array:
@@ -104,7 +115,7 @@ def prepare(record: Record, kind: str | None, bench: Bench | None = None) -> Tra
         raise InputError(f"{source}: the {what} is flat, so there is no pulse. Check the probe and --{what}.")
     kind = kind or kind_of(record, warnings)
     try:
-        values, unit = _converted(record, kind, bench or Bench(), warnings)
+        values, unit, used = _converted(record, kind, bench or Bench(), warnings)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
     working = np.ones(values.size, dtype=bool)
@@ -127,22 +138,24 @@ def prepare(record: Record, kind: str | None, bench: Bench | None = None) -> Tra
         unit,
         record.switches,
         record.name,
+        used,
     )
 
 
-def _converted(record: Record, kind: str, bench: Bench, warnings: list[str]) -> tuple[Array, str]:
+def _converted(record: Record, kind: str, bench: Bench, warnings: list[str]) -> Converted:
     if kind == "cumulative":
         return running_total(record, bench, warnings)
+    if kind != "do":
+        return uptake_rate(record, kind, bench, warnings)
     values = record.values * oxygen_factor(record.unit, kind, record.time_unit)
     if not record.unit:
-        assumed = "mg/L" if kind == "do" else f"mg/L/{record.time_unit}"
-        warnings.append(f"The signal has no unit, so {assumed} is assumed. State another with --unit.")
-    if kind == "do" and not 0 < np.median(values) < _IMPOSSIBLE_DO:
+        warnings.append("The signal has no unit, so mg/L is assumed. State another with --unit.")
+    if not 0 < np.median(values) < _IMPOSSIBLE_DO:
         raise InputError(
             f"DO around {show(float(np.median(values)))} mg/L is impossible. Check the probe and "
             "--signal; for % air saturation add --unit %sat and --temperature."
         )
-    return values, OXYGEN
+    return Converted(values, OXYGEN)
 
 
 def only_rises(values: Array) -> bool:
@@ -155,7 +168,7 @@ def only_rises(values: Array) -> bool:
 def kind_of(record: Record, warnings: list[str]) -> str:
     """By the heading, unless the curve rules that out; else by the unit and the shape, with a warning."""
     values, unit = record.values, record.unit
-    adds_up = only_rises(values) and not is_rate(unit)
+    adds_up = only_rises(values) and not per_time(unit)
     if record.kind == "do" and adds_up and unit in ("", "mg/L") and values[-1] > HIGHEST_SATURATION:
         kind = "cumulative" if values[0] < 0.1 * values[-1] else "do"
     elif record.kind == "our" and adds_up and (unit or abs(values[0]) < 0.02 * values[-1]):
@@ -164,8 +177,8 @@ def kind_of(record: Record, warnings: list[str]) -> str:
         return record.kind
     elif adds_up or hectopascals(unit):
         kind = "cumulative"
-    elif is_oxygen_unit(unit):
-        kind = "our" if is_rate(unit) else "do"
+    elif is_oxygen_unit(unit) or is_rate(unit) or is_per_solids(unit):
+        kind = "our" if per_time(unit) else "do"
     else:
         kind = _kind_by_shape(record)
     if kind != record.kind and (record.kind or kind != "cumulative"):

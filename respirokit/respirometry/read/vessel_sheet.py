@@ -12,7 +12,7 @@ from respirokit.data.cells import Numbers, read_cells
 from respirokit.data.headings import parse_heading
 from respirokit.data.log import Log, quote
 from respirokit.data.numbers import bare
-from respirokit.data.vessels import VESSEL_WORDS
+from respirokit.data.stacking import VESSEL_WORDS
 from respirokit.errors import InputError
 from respirokit.files import PathLike
 from respirokit.respirometry.bench import UNITS, amount, substrate_of
@@ -61,7 +61,7 @@ def read_vessel_sheet(path: PathLike) -> tuple[dict[str, Row], list[str]]:
             "is no vessel sheet: no column is headed `vessel` or `id`. Head them vessel, group, ..."
         )
     columns: dict[str, int] = {}
-    for i, heading in enumerate(table.header):
+    for i, heading in enumerate(heading.text for heading in table.headings):
         if (key := _key(heading)) is None or key in columns:
             log.warnings += [f"{log.source}: the column {quote(heading)} was not used."] * bool(heading)
         else:
@@ -80,11 +80,11 @@ def read_vessel_sheet(path: PathLike) -> tuple[dict[str, Row], list[str]]:
         )
         empty = False
         for key in numeric:
-            heading = table.header[columns[key]]
+            heading = table.headings[columns[key]].text
             for value in numbers.one(text[key], heading, line):
                 empty |= value == 0 and key in ("substrate_vs", "sample_share", "dose")
                 try:
-                    given, unit = f"{value!r} {parse_heading(heading).unit}", UNITS.get(key, "mg/L")
+                    given, unit = f"{value!r} {table.headings[columns[key]].unit}", UNITS.get(key, "mg/L")
                     bench |= {key: amount(given, key, unit)} if value else {}
                 except InputError as error:
                     raise log.error(f"{quote(heading)}: {str(error).partition(' ')[2]}", line) from None
