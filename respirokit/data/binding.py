@@ -138,6 +138,10 @@ class Binder:
         for name, column in columns.items():
             way = self._conversion(name, table, column)
             values[name] = table.values[column] * way.factor + way.offset
+            if Heading(name, name).kind in ("our", "our-ex") and has_slope_sign(values[name]):
+                self.warnings.append(
+                    f"{table.source}: {column} is below zero. If it has the sign of the DO slope, turn that."
+                )
             if name in spreads:
                 unit, spread = table.units[spreads[name]], table.values[spreads[name]]
                 if unit == "%" != table.units[column]:
@@ -197,10 +201,6 @@ class Binder:
             )
             raise InputError(
                 f"{place}, which {cause} {declared}. Convert the column, or correct its heading."
-            )
-        if Heading(name, name).kind in ("our", "our-ex") and has_slope_sign(table.values[column]):
-            self.warnings.append(
-                f"{table.source}: {column} is below zero. If it has the sign of the DO slope, turn its sign."
             )
         if way.doubt:
             self.warnings.append(f"{place}: {way.doubt}. Check that this is what the heading means.")

@@ -30,6 +30,12 @@ def column_names(columns: Sequence[Column], wanted: set[str], log: Log) -> dict[
         c: c.heading.text if c.heading.text in wanted else respelled.get(loosely(c.name), c.name)
         for c in columns
     }
+    # S_in_mg_L is the influent where the model has one.
+    names |= {
+        c: f"{c.name}_in"
+        for c in columns
+        if f"{c.name}_in" in wanted and c.heading.text.startswith(f"{c.name}_in_")
+    }
     for name, count in Counter(names.values()).items():
         if count == 1:
             continue

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 from respirokit.data import units
+from respirokit.data.unit_words import MASS, TIME, VOLUME
 
 _LONGEST_HEADING = 200
 _BRACKETED = re.compile(r"(.*?)\s*(?:\(((?:[^()]|\([^()]*\))*)\)|\[([^\[\]]*)\]|\{([^{}]*)\})([^()\[\]]*)")
@@ -20,7 +21,7 @@ _OXYGEN = re.compile(
     r"\b(?:[olr]?do|d o|(?:c|s|d) ?o2?(?<!co2)|o2|oxy|ox[iíy]g[eèéê]n\w*|ossigeno|sauerstoff\w*|zuurstof)\b"
 )
 _UPTAKE = re.compile(
-    r"\b(?:s?our(?:ex\w*|end\w*|tot\w*)?|r ?o2?|q ?o2|respiration|atmung\w*"
+    r"\b(?:s?our(?:ex\w*|end\w*|tot\w*)?|r ?o2?|q ?o ?2|respiration|atmung\w*"
     r"|(?:oxygen|o2) (?:uptake|consum\w+))\b"
 )
 _TOTAL = re.compile(
@@ -34,11 +35,12 @@ _AUXILIARY = re.compile(
 )
 _COUNTER = re.compile(r"|index|id|no|nr|n|row|record|sample(?: no| nr| number)?|unnamed 0")
 _DERIVED = re.compile(r"filt|smooth|avg|average|mean|cor\b|corrected|fit")
-_REMARK = re.compile(rf"{_DERIVED.pattern}|meas|obs(?:erved)?$|raw$|data$|exp(?:erimental|\.)?$")
+_MEASURED = re.compile(r"(?i)meas(?:ured|\.)?|obs(?:erved|\.)?|raw|data|exp(?:erimental|\.)?")
+_SINCE = re.compile(r"(\w+) (?:since|after|elapsed|from|seit|nach|depuis|desde)\b")
 _PER = "per|pro|par|por"
 # After the bracket, as in "OUR (mg/L) per hour" and "DO (mg/L) x 100".
 _GOES_ON = re.compile(rf"\s*(?:(?:{_PER})\s|/|[x×*]\s*\d)")
-_PER_SOLIDS = re.compile(r"\b(?:sour\w*|s our|q ?o2?|spe[cz]i?f?\w*|spécifique|específica)\b")
+_PER_SOLIDS = re.compile(r"\b(?:sour\w*|s our|q ?o ?2?|spe[cz]i?f?\w*|spécifique|específica)\b")
 
 
 @dataclass(frozen=True)
@@ -59,6 +61,8 @@ class Heading:
     @property
     def time_unit(self) -> str | None:
         """The unit of time in the heading, or the one that the column is named after, as in `hours`."""
+        if found := _SINCE.match((self.unit or self.words).casefold()):
+            return units.time_spelling(found[1])
         if self.unit:
             return units.time_spelling(self.unit)
         return units.time_spelling(self.name) if len(self.name) > 1 else None
@@ -68,7 +72,9 @@ class Heading:
         if self.unit and not self.time_unit and units.is_unit(self.unit):
             return False
         return bool(
-            self.name == "t" or (self.name == "T" and self.time_unit) or _TIME_WORDS.search(self.words)
+            self.name == "t"
+            or ((self.name == "T" or _SINCE.match(self.words)) and self.time_unit)
+            or _TIME_WORDS.search(self.words)
         )
 
     @property
@@ -82,12 +88,15 @@ class Heading:
     @property
     def kind(self) -> str | None:
         """What of oxygen the column holds, where the name and the unit leave no doubt."""
-        words, rate = self.words, units.is_rate(self.unit) or units.is_per_solids(self.unit)
+        words, rate = self.words, bool(units.per_time(self.unit))
         if _NOT_OXYGEN.search(words) or re.fullmatch(r"(?i)m?v|volts?|[mnµu]a|°c?", self.unit):
             return None
         if self.is_total and (_UPTAKE.search(words) or _OXYGEN.search(words)):
             return "cumulative"
-        if _UPTAKE.search(words) or (rate and re.search(r"\b(?:rate|uptake|exogenous)\b", words)):
+        of_oxygen = units.is_rate(self.unit) or units.is_per_solids(self.unit) or _OXYGEN.search(words)
+        if _UPTAKE.search(words) or (
+            rate and of_oxygen and re.search(r"rate\b|\b(?:uptake|exogenous)\b", words)
+        ):
             exogenous = _EXOGENOUS.search(words) or _EXOGENOUS.fullmatch(self.unit.casefold())
             return "our-ex" if exogenous else "our"
         if self.unit == units.AIR_SATURATION or (_OXYGEN.search(words) and not rate):
@@ -104,8 +113,10 @@ class Heading:
     @property
     def is_per_solids(self) -> bool:
         """Whether this is a rate per gram of solids, by its unit or else by its name."""
-        is_open = not self.unit or units.is_only_per_time(self.unit)
-        return units.is_per_solids(self.unit) or (is_open and bool(_PER_SOLIDS.search(self.words)))
+        if self.unit and not units.lacks_amount(self.unit):
+            return units.is_per_solids(self.unit)
+        divisors = units.divisors(self.unit)
+        return MASS in divisors or (VOLUME not in divisors and bool(_PER_SOLIDS.search(self.words)))
 
     @property
     def names_oxygen(self) -> bool:
@@ -174,8 +185,19 @@ def _split(text: str) -> tuple[str, str]:
             continue
         if _BRACKETED.fullmatch(name) and units.is_unit(_split(name)[1]):
             break  # The bracket holds the unit.
-        if gap[0].strip() == "/" and _is_rate_name(name) and units.time_spelling(unit):
-            return name, f"1/{unit}"
+        # SRT/d is in days, but OUR/d and "D /d" are per day.
+        if (gap[0] == " /" or (gap[0].strip() == "/" and _is_rate_name(name))) and units.time_spelling(unit):
+            return (name, unit) if Heading(name, name).names_time else (name, f"1/{unit}")
+        if _is_rate_name(name) and re.fullmatch(r"[x×*] ?1[\d^e-]+", unit):
+            return name, unit
+        # In "X_H mg/L" the H is the end of the name.
+        if (
+            gap[0] == "_"
+            and re.match(r"(?!m3)[A-Za-z]\d?[ _]", unit)
+            and not units.is_oxygen_unit(unit)
+            and not _is_flow(unit)
+        ):
+            continue
         if not unit.startswith(("(", "[")) and _is_unit_of(name, unit, gap[0]):
             return name, unit
     if found := _BRACKETED.fullmatch(text):
@@ -183,14 +205,16 @@ def _split(text: str) -> tuple[str, str]:
         if not rest:
             if not units.is_unit(unit) and units.is_unit((inner := _split(found[1]))[1]):
                 return inner
-            # As in "OUR mg/L (per hour)".
-            if units.is_only_per_time(unit) and units.is_concentration((inner := _split(found[1]))[1]):
-                return inner[0], f"{inner[1]}/{units.per_time(unit)}"
-            is_remark = _EXOGENOUS.fullmatch(unit.casefold()) or _REMARK.match(unit.casefold())
-            return (text, "") if is_remark else (found[1], unit)
+            is_remark = _EXOGENOUS.fullmatch(unit.casefold()) or _DERIVED.match(unit.casefold())
+            return (text, "") if is_remark else (found[1], "" if _MEASURED.fullmatch(unit) else unit)
         if units.is_unit(unit):
             return (found[1], unit + rest) if _GOES_ON.match(rest.casefold()) else (found[1] + rest, unit)
     return text, ""
+
+
+def _is_flow(unit: str) -> bool:
+    """Such as L_h or g_per_d."""
+    return units.divisors(unit) == [TIME] and bool(re.fullmatch(rf"(?i)[lgm]_(?:(?:{_PER})_)?[a-z]+", unit))
 
 
 def _is_rate_name(name: str) -> bool:
@@ -216,4 +240,6 @@ def _is_unit_of(name: str, unit: str, gap: str) -> bool:
     if re.match(rf"(?i)(?:{_PER})[\s_]", unit) and _is_rate_name(name):
         return True
     is_compound = bool(re.search(rf"(?i)[/%]|\w[_.][^\W\d]|-\d|(?:{_PER})[\s_]", unit))
-    return units.is_unit(unit) and (gap not in "_.-" or is_compound or unit.casefold() == "rpm")
+    return units.is_unit(unit) and (
+        gap not in "_.-" or is_compound or bool(re.match(r"rpm|n?m[lL3]|mg", unit))
+    )

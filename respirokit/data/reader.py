@@ -194,6 +194,8 @@ def _signal_unit(column: Column, values: Array, stated: str | None, kind: str | 
     if not unit and (column.heading.kind or kind) in ("our", "our-ex"):
         # As in OUR_h. In "OUR 5 min" it is the span of an average.
         before, last = ["", "", *column.heading.words.split()][-2:]
+        if adverb := re.search(r"\b(?:hourly|daily)\b", column.heading.words):
+            return adverb[0]
         if units.time_spelling(last) and before and not before.isdecimal():
             return f"1/{units.time_spelling(last)}"
     # DO_sat may also be the saturation concentration, so the size of the values has to agree.

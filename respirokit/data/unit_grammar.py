@@ -30,6 +30,8 @@ _MOLAR = {"M": "mol/l", "mM": "mmol/l", "μM": "umol/l", "uM": "umol/l", "nM": "
 _REWRITTEN = (
     (r"\b(?:cubic|cu\.?) ?met(?:er|re)s?\b|\bm[eè]tres? cubes?\b|\bmetros? c[uú]bicos?\b", "m3"),
     (r"\b(?:normal|standard)[ -]?(?=m?l|m3|milli)|(?<=[l3])[ _]n\b(?= ?/)", ""),
+    (rf"\(((?:{'|'.join(PER)}) [^()]*)\)", r"\1"),
+    (r"(?<=/)j$", "d"),
     (r"\b(?:u|tr|r)/min\b", "1/min"),
     (r"(?<![\d^-])1 ?/", "/"),
     (r"(nh[34]|no[23x]|po4)[+-]? ?-?([np])\b", r"\1\2"),
@@ -59,6 +61,9 @@ def terms_of(text: str) -> tuple[Term, ...] | None:
         return ()
     plain = unicodedata.normalize("NFKC", text).strip().replace("−", "-").replace("–", "-").replace("∕", "/")
     plain = re.sub(r"^[mμun]?M(?=$|[ /]+(?:per )?[a-z])", lambda found: _MOLAR[found[0]], plain)
+    plain = re.sub(
+        r"([mμu])S(?= ?/ ?c?m$)", lambda found: f"{'milli' if found[1] == 'm' else 'micro'}siemens", plain
+    )
     plain = re.sub(r"\^?[({](-\d)[)}]", r"^\1", plain.casefold().replace("μ", "u").replace("**", "^"))
     plain = re.sub(r"[^\W\d_]+", lambda found: SHORTHANDS.get(found[0], found[0]), plain)
     for old, new in _REWRITTEN:
@@ -88,15 +93,15 @@ def _product(tokens: Iterator[re.Match[str]], inner: bool) -> list[Term]:
         if text == "/" or text in PER:
             sign, dangling = -1, True
             continue
-        dangling = False
+        divides, dangling = dangling, False
         if text == "(":
             group = _product(tokens, inner=True)
             terms += [term._replace(power=sign * term.power) for term in group]
         elif text.isdecimal():
-            if sign > 0 or not int(text):  # A number in front may multiply the values or the unit.
+            if not (divides and int(text)):  # In "x 1000" it may multiply the values or the unit.
                 raise _NoUnit
             terms.append(Term(text, Word(text, float(text), ()), -1))
-        elif token["word"] and text not in FILLERS:
+        elif token["word"] and not (terms and text in FILLERS):
             _add_word(terms, text, int(token["power"] or token["up"] or 1), sign)
         elif not token["word"]:
             raise _NoUnit

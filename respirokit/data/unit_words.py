@@ -89,10 +89,10 @@ SHORTHANDS = {
     **dict.fromkeys(("rpm", "upm"), "1/min"),
     **{"rps": "1/s", "hz": "1/s", "hourly": "1/h", "daily": "1/d"},
     **dict.fromkeys(("lpm", "slpm", "slm", "nlpm"), "l/min"),
-    **{"lph": "l/h", "lps": "l/s", "sccm": "ml/min"},
+    **{"lph": "l/h", "lps": "l/s", "sccm": "ml/min", "gpm": "gallon/min", "mgd": "megagallon/d"},
 }
 PER = ("per", "pro", "par", "por", "je", "na", "all", "al", "в")
-FILLERS = ("of", "as", "als", "de", "stp", "ntp")
+FILLERS = ("of", "as", "als", "de", "stp", "ntp", "and", "und", "et", "y", "en")
 # What a mass is of. Spellings of one substance share its name.
 _SUBSTANCES = {
     "O2": "o2 o do oxygen sauerstoff oxygène zuurstof oxígeno о2",

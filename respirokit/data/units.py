@@ -16,6 +16,7 @@ from respirokit.data.unit_words import (
     TIME,
     VOLUME,
     WORDS,
+    Dimension,
     Word,
 )
 from respirokit.errors import InputError
@@ -137,6 +138,15 @@ def is_only_per_time(text: str) -> bool:
     return _shape(text) == [(TIME, -1)]
 
 
+def lacks_amount(text: str) -> bool:
+    """Whether `text` only divides, as "per hour" and "per g VSS" do."""
+    return is_spelled_out(text) and all(term.power < 0 for term in terms_of(text) or ())
+
+
+def divisors(text: str) -> list[Dimension]:
+    return [dimension for dimension, power in _shape(text) if power < 0]
+
+
 def is_spelled_out(text: str) -> bool:
     """Whether every word of `text` is in the tables of units."""
     terms = terms_of(text)
@@ -216,7 +226,8 @@ def conversion(source: str, target: str, substance: str = "") -> Conversion | No
         factor = _ratio(given, wanted, substance)
     if factor is None:
         return None
-    factor = float(f"{factor:.14g}")  # So that g/m3 to mg/L is exactly 1.
+    if math.isclose(factor, short := float(f"{factor:.9g}"), rel_tol=1e-14):
+        factor = short  # So that g/m3 to mg/L is exactly 1.
     # Only a plant's daily flow is written in megalitres.
     if re.fullmatch(r"M[Ll] ?/ ?(?i:d|day)", source) and _shape(target) == _shape(source):
         if factor * 1e9 < 1 / factor:
@@ -247,6 +258,8 @@ def _shape(text: str) -> list[tuple[Any, int]]:
 
 
 def _oxygen_spelling(text: str) -> str:
+    if len(text) < 2:  # The M of q_M is no molar.
+        return ""
     terms = terms_of(text) or ()
     if not (is_concentration(text) or is_rate(text)) or any(t.substance not in ("", "O2") for t in terms):
         return ""
@@ -285,7 +298,9 @@ def _with_pint(terms: tuple[Term, ...], text: str) -> tuple[Term, ...]:
 
     def looked_up(term: Term) -> Term:
         written = re.search(re.escape(term.text), text, re.IGNORECASE)
-        name = written[0] if written and not text.isupper() else term.text
+        name = written[0] if written else term.text
+        if text.isupper() and len(name) > 1:  # KW is kW, and GAL is gal.
+            name = name[0].lower() + name[1] if len(name) == 2 and name[1] in "WVJA" else term.text
         try:
             base = _registry().Quantity(1.0, name).to_base_units()
         except Exception:  # Pint's parser raises errors of many kinds.

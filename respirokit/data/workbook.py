@@ -21,7 +21,7 @@ _CHUNK = 1 << 20
 _DAY_ZERO, _MAC_DAY_ZERO, _NO_DATE_BEFORE = dt.datetime(1899, 12, 31), dt.datetime(1904, 1, 1), 1908
 _DAY = dt.timedelta(days=1)
 # The 1900 system counts a 29 February, which the library gives as a second 28th.
-_LAST_TRUE_DAY = 59
+_LEAP_DAY = 60 * _DAY
 
 
 def is_workbook(raw: bytes) -> bool:
@@ -114,27 +114,30 @@ def _check_extent(rows: int, columns: int, log: Log) -> None:
 
 def _restore_durations(rows: list[list[Any]]) -> None:
     """A time beyond 24 hours arrives as a date in 1900 or 1904, and one a hair short of it as midnight."""
-    early = (
-        j
-        for row in rows
-        for j, cell in enumerate(row)
-        if isinstance(cell, dt.date) and cell.year < _NO_DATE_BEFORE
-    )
-    for column in set(early):
-        before = dt.timedelta(0)
+    for column in {j for row in rows for j, cell in enumerate(row) if _is_early(cell)}:
+        before = step = dt.timedelta(0)
         for row in rows:
-            cell = row[column]
-            if isinstance(cell, dt.time):
-                elapsed = dt.datetime.combine(_DAY_ZERO, cell) - _DAY_ZERO
-                elapsed = _DAY if not elapsed and _DAY / 2 <= before < _DAY else elapsed
-            elif isinstance(cell, dt.date) and cell.year < _NO_DATE_BEFORE:
-                moment = dt.datetime.fromisoformat(cell.isoformat())
-                elapsed = moment - (_DAY_ZERO if moment < _MAC_DAY_ZERO else _MAC_DAY_ZERO)
-                repeated = elapsed.days == _LAST_TRUE_DAY <= before.days and elapsed <= before
-                elapsed += _DAY * (moment < _MAC_DAY_ZERO and (repeated or elapsed.days > _LAST_TRUE_DAY))
-            else:
-                continue
-            row[column] = before = elapsed
+            if readings := _durations(row[column], before):
+                row[column] = min(readings, key=lambda elapsed: abs(elapsed - before - step))
+                before, step = row[column], row[column] - before
+
+
+def _durations(cell: Any, before: dt.timedelta) -> list[dt.timedelta]:
+    """What the cell may have held."""
+    if isinstance(cell, dt.time):
+        elapsed = dt.datetime.combine(_DAY_ZERO, cell) - _DAY_ZERO
+        return [elapsed, _DAY] if not elapsed and before < _DAY else [elapsed]
+    if not _is_early(cell):
+        return []
+    moment = dt.datetime.fromisoformat(cell.isoformat())
+    if moment >= _MAC_DAY_ZERO:
+        return [moment - _MAC_DAY_ZERO]
+    elapsed = moment - _DAY_ZERO
+    return [elapsed] * (elapsed <= _LEAP_DAY) + [elapsed + _DAY] * (elapsed >= _LEAP_DAY - _DAY)
+
+
+def _is_early(cell: Any) -> bool:
+    return isinstance(cell, dt.date) and cell.year < _NO_DATE_BEFORE
 
 
 def _text(cell: Any) -> str:

@@ -131,3 +131,17 @@ def test_a_record_folder_is_safe_and_its_own(name):
     assert top == "records"
     assert folder.replace("-", "").replace("_", "").isalnum()
     assert folder.lower() != record_folder(name + "x").split("/")[1].lower()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "file,dose,biomass,temperature,date\n,g/L,g COD/L,°F,\na.csv,0.02,1.2,68,45443.5",
+        "file;dose;biomass;temperature;date\n[-];[mg/L];[mg/L];[°C];dd.mm.yyyy\na.csv;20;1200;20;45443,5",
+        "file,dose in grams per litre,BIOMASS (MG/L),temperature,date\na.csv,0.02,1200,20,2024-05-31 12:00",
+    ],
+)
+def test_a_row_of_units_and_a_spreadsheets_day_number(sheet, text):
+    (sample,), warnings = sheet(text)
+    assert sample.options == {"dose": [20], "biomass": 1200, "temperature": pytest.approx(20)}
+    assert (sample.date, warnings) == (dt.datetime(2024, 5, 31, 12), [])

@@ -1,6 +1,7 @@
 import pytest
 
-from respirokit.data.units import conversion_factor, oxygen_factor, time_factor, time_unit
+from respirokit.data.headings import parse_heading
+from respirokit.data.units import conversion, conversion_factor, oxygen_factor, time_factor, time_unit
 from respirokit.errors import InputError
 
 
@@ -71,7 +72,50 @@ def test_what_cannot_be_converted(unit, kind, fix):
         ("mmol/L", "mg/L", None),
         ("degC", "K", None),
         ("V", "mg/L", None),
+        ("NL/H", "L/d", 24),
+        ("NM3/D", "L/d", 1000),
+        ("ML", "L", 1e-3),
+        ("NmL CH4", "L", 1e-3),
+        ("MG/L COD", "g COD/L", 1e-3),
+        ("RPM", "1/min", 1),
+        ("U/min", "1/h", 60),
+        ("m3/j", "L/d", 1000),
+        ("mg NH4-N/L", "g N/m3", 1),
+        ("mg NH4/L", "mg N/L", None),
+        ("mM", "mg N/L", 14.007),
+        ("mM", "mg COD/L", None),
+        ("mg/100 mL", "g/L", 0.01),
+        ("mg O2 gVSS-1 h-1", "g/g/d", 0.024),
+        ("cells/mL", "cells/L", 1000),
+        ("MGD", "m3/d", 3785.411784),
+        ("KW", "W", 1000),
+        ("mS/cm", "µS/cm", 1000),
     ],
 )
 def test_conversion_factor(source, target, expected):
     assert conversion_factor(source, target) == pytest.approx(expected)
+
+
+def test_doubtful_conversions_are_questioned():
+    assert "megalitres" in conversion("ML/d", "m3/d").doubt
+    assert "millilitres" in conversion("ML/D", "L/d").doubt
+    assert "1e+06" in conversion("g/L", "µg/L").doubt
+    assert not conversion("m3/s", "L/d").doubt
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "unit"),
+    [
+        ("X_H mg/L", "X_H", "mg/L"),
+        ("q_M mmol/L/d", "q_M", "mmol/L/d"),
+        ("K_S2 (mg/L)", "K_S2", "mg/L"),
+        ("X_S_g_L", "X_S", "g/L"),
+        ("Q_L_h", "Q", "L_h"),
+        ("OUR (mg/L) per hour", "OUR", "mg/L/h"),
+        ("D /h", "D", "1/h"),
+        ("S (measured)", "S", ""),
+        *((name, name, "") for name in ("K_d", "q_M", "V_L", "S1 in", "A/B", "DO/probe 1", "S_h2", "mu_max")),
+    ],
+)
+def test_a_unit_without_brackets(text, name, unit):
+    assert (parse_heading(text).name, parse_heading(text).unit) == (name, unit)

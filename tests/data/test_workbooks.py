@@ -109,3 +109,20 @@ def test_a_workbook_that_unpacks_too_far(write, monkeypatch):
 def test_a_far_away_cell_is_refused_before_the_sheet_is_filled(write, cell, expected):
     with pytest.raises(InputError, match=expected):
         read(write(repacked(lambda xml: xml.replace(b'"B7"', b'"' + cell + b'"'))))
+
+
+@pytest.mark.parametrize("mac", [False, True])
+@pytest.mark.parametrize(("step", "count"), [(1 / 24, 60), (1 / 144, 150), (0.5, 130)])
+def test_summed_times_shown_as_a_clock(write, mac, step, count):
+    book = xlwt.Workbook()
+    book.dates_1904 = mac
+    sheet, clock = book.add_sheet("data"), xlwt.easyxf(num_format_str="h:mm")
+    for row, cells in enumerate(
+        [("Time", "DO"), *((i * step * (1 - 4e-15), 8 - i / 50) for i in range(count))]
+    ):
+        sheet.write(row, 0, cells[0], clock)
+        sheet.write(row, 1, cells[1])
+    book.save(buffer := io.BytesIO())
+    assert read(write(buffer.getvalue()), time_unit="d").time == pytest.approx(
+        [i * step for i in range(count)]
+    )

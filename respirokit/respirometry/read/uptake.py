@@ -6,6 +6,7 @@ from respirokit.data import units
 from respirokit.data.headings import Heading
 from respirokit.data.record import Record
 from respirokit.data.signs import has_slope_sign
+from respirokit.data.unit_words import MASS, TIME, VOLUME
 from respirokit.errors import InputError
 from respirokit.keywords import flag
 from respirokit.respirometry.bench import Bench
@@ -19,11 +20,13 @@ TURNED = (
 
 def uptake_rate(record: Record, kind: str, bench: Bench, warnings: list[str]) -> Converted:
     unit, per_solids = record.unit, Heading(record.name, record.name, record.unit).is_per_solids
-    if not unit or units.is_only_per_time(unit):
+    if not unit or units.lacks_amount(unit):
+        lacks = f"The signal's unit, {unit}, is not complete" if unit else "The signal has no unit"
+        divisors = units.divisors(unit)
+        base = "" if {MASS, VOLUME} & set(divisors) else "/g" if per_solids else "/L"
         # SOUR is by convention per hour, whatever the logger's clock.
-        per = units.per_time(unit) or ("h" if per_solids else record.time_unit)
-        lacks = "The signal's unit gives only the time" if unit else "The signal has no unit"
-        unit = f"mg/{'g' if per_solids else 'L'}/{per}"
+        per = "" if TIME in divisors else f"/{'h' if per_solids else record.time_unit}"
+        unit = units.canonical(f"mg{base} {unit}".strip() + per)
         warnings.append(f"{lacks}, so {unit} is assumed. State another with --unit.")
     if not per_solids:
         return Converted(record.values * units.oxygen_factor(unit, kind, record.time_unit), OXYGEN)
