@@ -1,6 +1,7 @@
 """How right the observers are: python benchmarks/observers.py [PART...] [--cierkens FILE] [--runs N]
 
-Parts: decay, kalman, least-squares, our, schemes, am2. All data but the Cierkens record are simulated.
+Parts: decay, kalman, kinetics, bands, least-squares, our, schemes, am2. All data but the Cierkens record are
+simulated. `kinetics` and `bands` draw their records from --seed on, and take the plants or methods in --only.
 """
 
 import argparse
@@ -9,17 +10,19 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
 import observer_cases as cases
 from scipy.integrate import cumulative_trapezoid
 
-from respirokit import online_our, validate_schemes
+from respirokit import observe, online_our, validate_schemes
 from respirokit.identify.am2 import identify_am2
 from respirokit.observers import AsymptoticObserver, RecursiveLeastSquares
 
 CIERKENS_BOD, CIERKENS_AERATION = 12.471, {"kLa": 0.2562, "DO_eq": 8.474}
+LENGTHS, CORRELATIONS = (200, 600, 2000), (0.0, 0.5, 0.8, 0.95)
 
 
 def decay(_: argparse.Namespace) -> None:
@@ -45,6 +48,66 @@ def kalman(_: argparse.Namespace) -> None:
         f"lag-1 correlation {np.mean(innovations[1:] * innovations[:-1]):.3f}, "
         f"biomass in its 95% band {np.mean(np.abs(errors) < 1.96):.1%}"
     )
+
+
+def _records(arguments: argparse.Namespace, runs: int) -> list[tuple[int, float, int]]:
+    """Lengths, lag-1 correlations and seeds. Every combination comes up in turn."""
+    kinds = itertools.cycle(itertools.product(LENGTHS, CORRELATIONS))
+    return [(*next(kinds), arguments.seed + k) for k in range(arguments.runs or runs)]
+
+
+def _by(table: pd.DataFrame, column: str, key: str) -> str:
+    return ", ".join(f"{name}: {share:.1%}" for name, share in table.groupby(key)[column].mean().items())
+
+
+def kinetics(arguments: argparse.Namespace) -> None:
+    """Any warning counts against right kinetics, and only that of the kinetics counts for wrong ones."""
+    rows = []
+    for number, (name, plant) in enumerate(cases.plants().items()):
+        if arguments.only and name not in arguments.only:
+            continue
+        for fault, reactor in {"right": plant.model, **plant.faults}.items():
+            own = []
+            for count, correlation, seed in _records(arguments, 36 if fault == "right" else 12):
+                truth, data = plant.sampled(reactor, count, correlation, [seed, number, len(rows)])
+                # A third of the users state the noise's size.
+                found = observe(plant.model, data, "kalman", sigma=None if seed % 3 else plant.sigma)
+                warned = bool(found.warnings) if fault == "right" else found.kinetics.contradicted
+                held = [cases.coverage(found, truth, n) for n in (plant.hidden, found.measured[0])]
+                own.append((fault == "right", count, correlation, seed % 3 == 0, warned, *held))
+            rows += own
+            bands = "; bands hold {:.1%} and {:.1%}".format(*np.mean(own, axis=0)[-2:]) * (fault == "right")
+            print(f"{name}, {fault}: warned in {sum(row[4] for row in own)}/{len(own)}{bands}", flush=True)
+    table = pd.DataFrame(
+        rows, columns=["right", "samples", "correlation", "stated", "warned", "hidden", "seen"]
+    )
+    for right, part in table.groupby("right"):
+        print(f"{'right' if right else 'wrong'} kinetics: warned in {part.warned.sum()}/{len(part)}")
+        for column in ("warned", "hidden", "seen") if right else ("warned",):
+            for key in ("samples", "correlation", "stated"):
+                print(f"  {column} by {key}: {_by(part, column, key)}")
+
+
+def bands(arguments: argparse.Namespace) -> None:
+    for number, label in enumerate(cases.BANDS):
+        if arguments.only and label not in arguments.only:
+            continue
+        rows = [
+            (
+                count,
+                correlation,
+                seed % 3 == 0,
+                cases.band_coverage(label, count, correlation, [seed, number], seed % 3 == 0),
+            )
+            for count, correlation, seed in _records(arguments, 48)
+            if label != "luenberger" or count < max(LENGTHS)
+        ]
+        table = pd.DataFrame(rows, columns=["samples", "correlation", "stated", "held"])
+        print(f"{label}: {table.held.mean():.1%} +- {table.held.sem():.1%} of {len(table)} records")
+        print(
+            "  " + "; ".join(_by(table, "held", key) for key in ("samples", "correlation", "stated")),
+            flush=True,
+        )
 
 
 def least_squares(_: argparse.Namespace) -> None:
@@ -108,13 +171,18 @@ def am2(arguments: argparse.Namespace) -> None:
                 print(f"  {name:8}", "  ".join(f"{key} {value:.2f}" for key, value in row.items()))
 
 
-PARTS = {part.__name__.replace("_", "-"): part for part in (decay, kalman, least_squares, our, schemes, am2)}
+PARTS = {
+    part.__name__.replace("_", "-"): part
+    for part in (decay, kalman, kinetics, bands, least_squares, our, schemes, am2)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", default=list(PARTS))
     parser.add_argument("--cierkens", type=Path)
     parser.add_argument("--runs", type=int)
+    parser.add_argument("--seed", type=int, default=10_000)
+    parser.add_argument("--only", nargs="+", metavar="NAME")
     given = parser.parse_args()
     for name in given.parts:
         print(f"== {name}")

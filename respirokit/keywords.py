@@ -44,6 +44,17 @@ def unused(
     ]
 
 
+def known_only(
+    given: Mapping[str, Any], further: Collection[str], function: Callable[..., Any], *, refuse: bool
+) -> tuple[dict[str, Any], list[str]]:
+    """Those of `given` that `function` passes on as `further`. The rest are refused, or get a warning."""
+    known = [*keywords_of(function), *further]
+    if refuse:
+        require_known(given, known, function.__name__)
+    stray = {name: value for name, value in given.items() if name not in further}
+    return {name: given[name] for name in given if name in further}, unused(stray, {}, "", known)
+
+
 def keywords_of(function: Callable[..., Any]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
@@ -57,14 +68,11 @@ def suggesting(target: F) -> F:
     def checked(*arguments: Any, **keywords: Any) -> Any:
         try:
             return function(*arguments, **keywords)
-        except TypeError as error:
-            # Only an error of the call itself has no frame below this one.
-            if error.__traceback__ and error.__traceback__.tb_next is None:
-                known = [name for name in keywords_of(function) if name != "self"]
-                try:
-                    require_known(keywords, known, target.__name__)
-                except UnknownKeyword as unknown:
-                    raise unknown from None
+        except TypeError:
+            try:
+                require_known(keywords, [n for n in keywords_of(function) if n != "self"], target.__name__)
+            except UnknownKeyword as unknown:
+                raise unknown from None
             raise
 
     if isinstance(target, type):

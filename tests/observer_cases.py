@@ -1,9 +1,14 @@
 """Simulated plants for the observers' tests and benchmarks. None of this is measured data."""
 
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import expm
+from scipy.signal import lfilter
 
-from respirokit import Experiment, Input, Model, Series, load_model, simulate
+from respirokit import Experiment, Input, Model, Record, Series, load_model, observe, online_our, simulate
 from respirokit.identify.am2 import identify_am2
 from respirokit.observers import (
     AdaptiveObserver,
@@ -233,3 +238,117 @@ STREAMING = {
     "rates": lambda: RateEstimator(chemostat(), "S", sigma=0.2, response_time=0.2),
     "least-squares": lambda: LeastSquaresObserver(chemostat(), "S", sigma=0.2, parameters="mu_max", memory=2),
 }
+
+
+def ar1(rng, count, correlation, white_share=0.0):
+    """Stationary noise of variance 1."""
+    kicks = rng.normal(size=count) * np.sqrt(1 - correlation**2)
+    kicks[0] = rng.normal()
+    slow = lfilter([1], [1, -correlation], kicks)
+    return np.sqrt(1 - white_share) * slow + np.sqrt(white_share) * rng.normal(size=count)
+
+
+def with_rate(model, process, rate):
+    content = model.to_dict()
+    content["processes"][process]["rate"] = rate
+    return Model(content)
+
+
+class Plant(NamedTuple):
+    """`faults` are reactors whose kinetics differ from `model`'s. `hidden` is an unmeasured state."""
+
+    model: Model
+    days: float
+    inputs: Callable
+    sigma: dict
+    hidden: str
+    faults: dict
+
+    def sampled(self, reactor, count, correlation, seed, white_share=0.0):
+        """The truth and the noisy table. The reactor starts up to 25% off the model's hidden state."""
+        rng, times = np.random.default_rng(seed), np.linspace(0, self.days, count)
+        inputs, first = self.inputs(times), simulate(reactor, [0.0]).states[self.hidden][0]
+        truth = record(reactor.with_values({self.hidden: first * rng.uniform(0.75, 1.25)}), times, **inputs)
+        noisy = {n: truth[n] + sd * ar1(rng, count, correlation, white_share) for n, sd in self.sigma.items()}
+        return truth, {"t": times, **inputs, **noisy}
+
+
+@cache
+def plants():
+    monod, batch = chemostat(), chemostat(S=200, X=20, D=0)
+    haldane, nitrifiers, am2 = map(load_model, ("haldane-chemostat", "two-step-nitrification", "am2"))
+
+    def waves(mean, height, pace=1.0):
+        return lambda t: {"D": mean + height * np.sin(pace * t)}
+
+    return {
+        "monod": Plant(monod, 20, waves(0.6, 0.3), {"S": 0.3}, "X", {
+            "mu_max -10%": chemostat(mu_max=1.8),
+            "K_S +25%": chemostat(K_S=50),
+            "Haldane": chemostat("mu_max * haldane(S, K_S, 150) * X"),
+            "Contois": chemostat("mu_max * contois(S, X, 0.45) * X"),
+        }),
+        "steady": Plant(monod, 20, lambda t: {}, {"S": 0.5}, "X", {"mu_max +20%": chemostat(mu_max=2.4)}),
+        "respiring": Plant(monod, 20, waves(0.6, 0.3), {"S": 0.5, "OUR": 1.0}, "X", {
+            "Y +10%": chemostat(Y=0.55),
+            "Tessier": chemostat("mu_max * (1 - exp(-S / 48)) * X"),
+        }),
+        "batch": Plant(batch, 2, lambda t: {}, {"S": 1.0, "X": 1.0}, "X", {
+            "Y -10%": batch.with_values({"Y": 0.45}),
+            "K_S +50%": batch.with_values({"K_S": 60}),
+        }),
+        "haldane": Plant(haldane, 10, waves(1.2, 0.5, 2), {"S": 0.1}, "X", {
+            "mu_0 +25%": haldane.with_values({"mu_0": 5}),
+            "no inhibition": with_rate(haldane, "growth", "mu_0 * monod(S, K_S) * X"),
+        }),
+        "nitrification": Plant(nitrifiers, 30, waves(0.3, 0.1), {"S_NH": 0.05, "S_NO2": 0.02}, "X1", {
+            "mu2_max -20%": nitrifiers.with_values({"mu2_max": 0.8}),
+        }),
+        "am2": Plant(am2, 40, waves(0.34, 0.1, 0.5), {"S1": 0.02, "q_M": 0.5}, "X2", {
+            "k6 -10%": am2.with_values({"k6": 408}),
+            "K_S1 +20%": am2.with_values({"K_S1": 8.5}),
+        }),
+    }  # fmt: skip
+
+
+def coverage(found, truth, name):
+    """The share of the times, after the first quarter, at which the 95% band holds the truth."""
+    low, high = found.band(name)
+    return np.mean(((low <= truth[name]) & (truth[name] <= high))[found.time.size // 4 :])
+
+
+# A method, the quantity whose band is judged, the settings, and whether the model has its rate law.
+BANDS = {
+    "asymptotic": ("asymptotic", "X", {}, True),
+    "asymptotic-no-kinetics": ("asymptotic", "X", {}, False),
+    "rates": ("rates", "growth", {}, True),
+    "rates-no-kinetics": ("rates", "growth", {}, False),
+    "adaptive": ("adaptive", "mu_max", {"parameters": "mu_max"}, True),
+    "least-squares": ("least-squares", "mu_max", {"parameters": "mu_max", "memory": 2}, True),
+    "luenberger": ("luenberger", "X", {}, True),
+    "kalman-parameter": ("kalman", "mu_max", {"parameters": "mu_max"}, True),
+    "our": ("our", "OUR", {}, False),
+}
+
+
+def band_coverage(label, count, correlation, seed, stated=False):
+    """On the Monod chemostat. A rate's band leaves out the lag, so its truth is the noise-free estimate."""
+    (method, name, settings, kinetics), plant = BANDS[label], plants()["monod"]
+    if method == "our":
+        # A dose that is used up at 0.4 mg/L/min in 15 minutes, seen through a kLa of 0.25 /min.
+        times, keys = np.linspace(0, 40, count), {"kLa": 0.25, "DO_eq": 8.5}
+        oxygen = 8.5 - 1.6 * -np.expm1(-np.minimum(times, 15) / 4) * np.exp(-np.maximum(times - 15, 0) / 4)
+        noisy = oxygen + 0.02 * ar1(np.random.default_rng(seed), count, correlation)
+        found = online_our(Record(times, noisy, "min"), sigma=0.02 if stated else None, **keys)
+        time = found.settings["response time"]
+        return coverage(
+            found, online_our(Record(times, oxygen, "min"), response_time=time, sigma=0, **keys), name
+        )
+    truth, data = plant.sampled(plant.model, count, correlation, seed)
+    model = chemostat(mu_max=1.6) if "parameters" in settings else plant.model if kinetics else chemostat("0")
+    found = observe(model, data, method, sigma=plant.sigma if stated else None, **settings)
+    if method == "rates":
+        truth = observe(
+            model, only(truth, "S", "D"), method, sigma=0, response_time=found.settings["response time"]
+        )
+    return coverage(found, {"mu_max": 2.0} if name == "mu_max" else truth, name)

@@ -106,6 +106,17 @@ def assignments(items: list[str] | None, option: str = "--set") -> dict[str, flo
     return {name: number(text, f"{option} {name}") for name, text in pairs(items, option).items()}
 
 
+def for_all_or_named(items: list[str] | None, option: str) -> dict[str, float]:
+    """NAME=NUMBER items by name. A bare number is for the others, under the name "*"."""
+    bare = [item for item in items or [] if "=" not in item]
+    if len(bare) > 1:
+        raise InputError(
+            f"{option} has {len(bare)} values without a name. Give one, and the rest as NAME=VALUE."
+        )
+    named = assignments([item for item in items or [] if "=" in item], option)
+    return {"*": number(bare[0], option), **named} if bare else named
+
+
 def names(items: list[str] | str | None) -> list[str]:
     """Names given as repeated options, separated by commas, or both."""
     texts = [items] if isinstance(items, str) else items or []

@@ -8,6 +8,7 @@ from respirokit.observers.least_squares import LeastSquaresObserver, RecursiveLe
 from respirokit.observers.luenberger import LuenbergerObserver
 from respirokit.observers.oxygen import OnlineOUR
 from respirokit.observers.rates import RateEstimator
+from respirokit.observers.sensor import SensorNoise
 
 __all__ = [
     "AdaptiveObserver",
@@ -18,5 +19,6 @@ __all__ = [
     "OnlineOUR",
     "RateEstimator",
     "RecursiveLeastSquares",
+    "SensorNoise",
     "workable_choices",
 ]

@@ -11,6 +11,7 @@ from symengine import Expr
 
 from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.observers.asymptotic import InvariantObserver
 from respirokit.observers.balances import ZERO, Balance, derivative, listed
@@ -20,12 +21,14 @@ from respirokit.observers.observation import Observation
 from respirokit.observers.observer import as_names, positive
 from respirokit.observers.parameters import about_parameters, tracked
 from respirokit.observers.reduction import flux_name
+from respirokit.observers.sensor import Sigma
 from respirokit.results import Array
 
 _CAUTION = 8.0
 _MISFIT = 2.0
 
 
+@suggesting
 class AdaptiveObserver(InvariantObserver):
     """Estimates the states without the kinetics, and adapts the kinetic `parameters` p to the measurements y.
 
@@ -50,7 +53,7 @@ class AdaptiveObserver(InvariantObserver):
         *,
         parameters: str | Sequence[str],
         response_time: float,
-        sigma: float | Mapping[str, float],
+        sigma: Sigma,
         memory: float | None = None,
         initial_sd: Mapping[str, float] | None = None,
         hold: str | Sequence[str] = (),

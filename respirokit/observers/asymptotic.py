@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,14 +11,16 @@ from symengine import Expr
 
 from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.algebra import value_at
 from respirokit.model.model import Model, load_model
-from respirokit.observers.balances import ZERO, derivative, listed, signal_name, slopes
+from respirokit.observers.balances import ONE, ZERO, derivative, listed, signal_name, slopes
 from respirokit.observers.choices import checked
 from respirokit.observers.flow import Flow, SymbolicCovariance
 from respirokit.observers.observation import Observation
 from respirokit.observers.observer import GUESS_ERROR, Observer, by_name, spacing_name
 from respirokit.observers.reduction import Reduction, invariant_name
+from respirokit.observers.sensor import SensorNoise, Sigma
 from respirokit.results import Array
 
 # The covariance adds n (n + 1) / 2 equations.
@@ -25,11 +28,21 @@ MOST_WITH_COVARIANCE = 30
 _FORGOTTEN = 0.1
 
 
+def _white_intensity(noise: SensorNoise, spacing: Expr) -> Expr:
+    """That of sampled noise over long times, less the 2 variance correlation_time of its slow part."""
+    if not noise.slow_variance:
+        return noise.white_variance * spacing
+    # h coth(h / 2 tau) - 2 tau, by a rational form that is within 2% of the whole and finite at h = 0.
+    time = noise.correlation_time
+    sampled = spacing**2 * (spacing + 2 * time) / (spacing**2 + 4 * spacing * time + 12 * time**2)
+    return noise.white_variance * spacing + noise.slow_variance * sampled
+
+
 class InvariantObserver(Observer):
     """Integrates the reaction invariants, and whatever a subclass adds, with the measurements as inputs.
 
     The bands linearise these equations. They carry `initial_sd`, and white noise of `sigma` on samples that
-    lie h apart, as an intensity sigma^2 h.
+    lie h apart, as an intensity sigma^2 h. Correlated noise is one more variable of the covariance.
     """
 
     def _prepare(self, reduction: Reduction, initial_sd: Mapping[str, float] | None) -> None:
@@ -47,6 +60,14 @@ class InvariantObserver(Observer):
         self._quantities = {name: equations.outputs[name] for name in reduction.outputs}
         self.units = {name: self._unit(name) for name in reduction.outputs}
         self.settings["initial sd"] = self._spread
+
+    def _rests_on(self) -> set[str]:
+        return self._resting
+
+    def _names_in_use(self) -> set[str]:
+        used = (*self._changes.values(), *self._initial.values(), *self._quantities.values())
+        names = {x.name for expression in used for x in expression.free_symbols}
+        return {*names, *self._invariants.values()}
 
     def _remembered(self, expression: Expr) -> Expr:
         """What is left in an expression of the error of the initial guesses."""
@@ -68,22 +89,27 @@ class InvariantObserver(Observer):
         ]
         self._sources = {se.Symbol(name): self._spread[name] for name in uncertain}
         noisy = {se.Symbol(signal_name(name)): name for name, sd in self.sigma.items() if sd}
-        self._sources |= {y: self.sigma[name] for y, name in noisy.items()}
         # An uncertain parameter is a state that stays as it is.
         changes = self._changes | {se.Symbol(name): ZERO for name in uncertain}
+        self._resting = self._names_in_use()
         self._initial |= {se.Symbol(name): se.Symbol(name) for name in uncertain}
         variables = [*self._invariants, *self._initial_sd, *map(se.Symbol, uncertain)]
         memory, remembered = self._errors, self._remembered
-        self._covariance = covariance = SymbolicCovariance(
-            variables if len(variables) <= MOST_WITH_COVARIANCE else []
-        )
+        kept = variables if len(variables) <= MOST_WITH_COVARIANCE else []
+        self._slow = slow = {y: self.noise[n] for y, n in noisy.items() if kept and n in self._correlated}
+        self._sources |= {
+            y: math.sqrt(slow[y].white_variance) if y in slow else self.sigma[n] for y, n in noisy.items()
+        }
+        self._covariance = covariance = SymbolicCovariance([*kept, *slow])
         noises = [
             (
-                self.sigma[name] ** 2 * se.Symbol(spacing_name(name)),
-                {x: derivative(changes[x], y) for x in covariance.variables},
+                _white_intensity(self.noise[name], se.Symbol(spacing_name(name))),
+                {x: derivative(changes[x], y) for x in kept},
             )
             for y, name in noisy.items()
         ]
+        noises += [(2 * n.slow_variance / n.correlation_time + ZERO, {y: ONE}) for y, n in slow.items()]
+        fading = {y: -y / noise.correlation_time for y, noise in slow.items()}
         variances = []
         for name, quantity in self._quantities.items():
             direct = [(slope * self._sources[y]) ** 2 for y, slope in slopes(quantity, noisy).items()]
@@ -97,7 +123,7 @@ class InvariantObserver(Observer):
         system = (
             changes
             | {e: remembered(changes[z]) for z, e in memory.items()}
-            | covariance.changes(changes, noises)
+            | covariance.changes(changes | fading, noises)
         )
         constants = {name: value for name, value in self._constants.items() if name not in uncertain}
         outputs = [*self._quantities.values(), *variances, *memory.values(), *extras]
@@ -113,8 +139,10 @@ class InvariantObserver(Observer):
         spread = errors | {x: value_at(sd, point) for x, sd in self._initial_sd.items()}
         variables = self._covariance.variables
         matrix = np.diag([spread.get(x, 0.0) ** 2 for x in variables])
-        for source, sd in self._sources.items() if variables else ():
-            along = sd * np.array([value_at(self._initial[x].diff(source), point) for x in variables])
+        sources = [(source, sd, self._initial) for source, sd in self._sources.items()]
+        sources += [(y, math.sqrt(n.slow_variance), self._initial | {y: y}) for y, n in self._slow.items()]
+        for source, sd, initial in sources if variables else ():
+            along = sd * np.array([value_at(initial.get(x, ZERO).diff(source), point) for x in variables])
             matrix += np.outer(along, along)
         values = [value_at(initial, point) for initial in self._initial.values()]
         return np.concatenate([values, list(errors.values()), self._covariance.packed(matrix)])
@@ -156,6 +184,7 @@ class InvariantObserver(Observer):
         return found.noting(*texts)
 
 
+@suggesting
 class AsymptoticObserver(InvariantObserver):
     """Estimates the unmeasured states from the yields and the transport, whatever the kinetics.
 
@@ -175,7 +204,7 @@ class AsymptoticObserver(InvariantObserver):
         model: Model | PathLike,
         measured: str | Sequence[str],
         *,
-        sigma: float | Mapping[str, float] | None = None,
+        sigma: Sigma | None = None,
         initial_sd: Mapping[str, float] | None = None,
         partial: bool = False,
         hold: str | Sequence[str] = (),

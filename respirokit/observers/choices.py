@@ -9,6 +9,7 @@ import numpy as np
 
 from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.algebra import value_at
 from respirokit.model.model import Model, load_model
 from respirokit.observers.balances import Balances, listed
@@ -56,6 +57,7 @@ def _bases(names: list[str], matrix: Array, first: Sequence[str]) -> Iterator[tu
             yield tuple(names[i] for i in rows)
 
 
+@suggesting
 def workable_choices(
     model: Model | PathLike, keeping: Sequence[str] = (), most: int = 100
 ) -> list[tuple[str, ...]]:

@@ -11,8 +11,12 @@ import symengine as se
 from respirokit.errors import InputError
 from respirokit.model.algebra import value_at
 from respirokit.observers.balances import ZERO, slopes
+from respirokit.observers.kinetics import KineticsTest
+from respirokit.observers.observation import Observation
 from respirokit.observers.observer import GUESS_ERROR, Observer, as_names, by_name
 from respirokit.observers.parameters import tracked
+from respirokit.observers.signals import Data, Signals
+from respirokit.observers.verdict import KineticsCheck
 from respirokit.results import Array
 
 MOST_STATES = 60
@@ -53,6 +57,27 @@ class ExtendedObserver(Observer):
         self._bounds = [(0.0 if se.Symbol(name) in curved else -math.inf, math.inf) for name in model.states]
         self._bounds += [p.bounds for p in self._parameters]
         self.settings["initial sd"] = self._spread
+
+    def run(self, data: Data) -> Observation:
+        """Estimate through a whole table, from a fresh start, and test the model's kinetics on it."""
+        found = super().run(data)
+        return found.judged(self._test_kinetics(found, self.sigma, self.settings.get("process noise", {})))
+
+    def _test_kinetics(
+        self, found: Observation, stated: Mapping[str, float], wandering: Mapping[str, float]
+    ) -> KineticsCheck:
+        test = KineticsTest(self, stated, wandering)
+        times, raw = Signals(found.data).table(list(self._columns))
+        rows = np.searchsorted(found.time, times, "right") - 1
+        return test.check(times, raw, np.column_stack([found[name][rows] for name in test.names]))
+
+    def _natural_guess(self, time: float, row: Array) -> tuple[Array, Array, Array]:
+        """As `_guess`, with the parameters in their own units, and then the lower and upper bounds."""
+        (values, spread), count = self._guess(time, row), len(self.model.states)
+        entries = [self.model.parameters[p.name] for p in self._parameters]
+        values[count:] = [entry.value for entry in entries]
+        spread[count:] *= [p.unit_shift for p in self._parameters]
+        return values, spread, np.array([*self._bounds[:count], *((e.min, e.max) for e in entries)]).T
 
     def _guess(self, time: float, row: Array) -> tuple[Array, Array]:
         """The first estimate and its standard deviations."""

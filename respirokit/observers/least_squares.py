@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from symengine import Expr
 
 from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.observers.adaptive import kinetic_balance
 from respirokit.observers.asymptotic import InvariantObserver
@@ -20,6 +21,7 @@ from respirokit.observers.balances import ZERO, depends_on, derivative, listed
 from respirokit.observers.observation import Observation
 from respirokit.observers.observer import Reading, as_names, positive
 from respirokit.observers.reduction import Reduction
+from respirokit.observers.sensor import Sigma
 from respirokit.results import Array
 
 
@@ -42,6 +44,7 @@ class _Sums(NamedTuple):
         return _Sums(factors, weight, float(times[-1])), out
 
 
+@suggesting
 class RecursiveLeastSquares:
     """Minimises the sum of w (value - regressors . coefficients)^2 as the samples come.
 
@@ -108,12 +111,14 @@ class _State(NamedTuple):
     """For each balance, its integrals and then its value at its last sample."""
 
 
+@suggesting
 class LeastSquaresObserver(InvariantObserver):
     """Tracks the `parameters` p that enter the balances of the measured quantities linearly.
 
     Between two samples, dy/dt = f + F p gives the equation: change of y - integral of f = (integral of F) p.
     Unmeasured states in f and F come from the asymptotic observer. The bands of p take the equations' errors
-    as independent, which overstates the effect of measurement noise. `sigma` weighs several balances.
+    as independent, which mostly overstates the effect of noise; `observe` replaces them by simulated ones.
+    `sigma` weighs several balances.
     """
 
     method = "least-squares"
@@ -125,7 +130,7 @@ class LeastSquaresObserver(InvariantObserver):
         *,
         parameters: str | Sequence[str],
         memory: float | None = None,
-        sigma: float | Mapping[str, float] | None = None,
+        sigma: Sigma | None = None,
         initial_sd: Mapping[str, float] | None = None,
         hold: str | Sequence[str] = (),
     ) -> None:
@@ -187,6 +192,17 @@ class LeastSquaresObserver(InvariantObserver):
             open_rows,
         )
 
+    def _other_starts(self, time: float, row: Array) -> Iterator[_State]:
+        """Starts with one guess, or one uncertain parameter, off by its standard deviation."""
+        start, places = self._start(time, row), {x: i for i, x in enumerate(self._initial)}
+        for i, z in enumerate(self._invariants):
+            yield start._replace(
+                flow=start.flow + start.flow[len(places) + i] * (np.arange(start.flow.size) == places[z])
+            )
+        for name, sd in self._spread.items():
+            if name in self.model.parameters and (place := places.get(se.Symbol(name))) is not None:
+                yield start._replace(flow=start.flow + sd * (np.arange(start.flow.size) == place))
+
     def _advance(self, state: _State, breaks: Array, raw: Array) -> tuple[_State, Array]:  # type: ignore[override]
         flow, rows = super()._advance(state.flow, breaks, raw)
         flow[self._integrals] = 0.0
@@ -220,8 +236,11 @@ class LeastSquaresObserver(InvariantObserver):
         return _State(flow, sums, found[-1].copy(), open_rows), out
 
     def _review(self, found: Observation, extras: Array) -> Observation:
+        return super()._review(found, extras).noting(*self._about_bands(found))
+
+    def _about_bands(self, found: Observation) -> list[str]:
         vague = [name for name in self._names if not found.sd[name][-1] < 0.5 * abs(found[name][-1])]
         text = (
             f"The data hardly determine {listed(vague)} at the end. Vary the inputs, or lengthen the memory."
         )
-        return super()._review(found, extras).noting(*[text] * bool(vague))
+        return [text] * bool(vague)

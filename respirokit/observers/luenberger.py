@@ -9,6 +9,7 @@ import numpy as np
 
 from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.observers.extended import ExtendedObserver
 from respirokit.observers.flow import Flow
@@ -16,6 +17,7 @@ from respirokit.observers.observation import Observation
 from respirokit.observers.observer import positive
 from respirokit.observers.parameters import about_parameters
 from respirokit.observers.placement import place, speed_up
+from respirokit.observers.sensor import SensorNoise, Sigma
 from respirokit.results import Array, show
 
 
@@ -26,8 +28,11 @@ class _State(NamedTuple):
     corrected_at: float
     transition: Array
     """How an error at the last correction, when `covariance` held, has grown since."""
+    shared: Array
+    """The covariance of that error with each sensor's slow noise."""
 
 
+@suggesting
 class LuenbergerObserver(ExtendedObserver):
     """Corrects the model's prediction by x += L (y - h(x)), with L chosen anew at every sample.
 
@@ -47,7 +52,7 @@ class LuenbergerObserver(ExtendedObserver):
         response_time: float | None = None,
         poles: Sequence[float] | None = None,
         parameters: str | Sequence[str] = (),
-        sigma: float | Mapping[str, float] | None = None,
+        sigma: Sigma | None = None,
         initial_sd: Mapping[str, float] | None = None,
         hold: str | Sequence[str] = (),
     ) -> None:
@@ -71,13 +76,18 @@ class LuenbergerObserver(ExtendedObserver):
         )
         self._seen = np.array([list(self._quantities).index(name) for name in self.measured])
         self._noise = np.array([self.sigma.get(name, 0.0) for name in self.measured])
+        noises = [self.noise.get(name, SensorNoise(0.0)) for name in self.measured]
+        self._slow = np.array([noise.slow_variance for noise in noises])
+        self._fading = np.array([1 / (noise.correlation_time or 1.0) for noise in noises])
         self._lowest, self._highest = np.array(self._bounds).T
         self._identity, self._extras, self._width = np.eye(count), 1 + len(self.measured), 100
 
     def _start(self, time: float, row: Array) -> _State:
         values, spread = self._guess(time, row)
         scale = np.where(spread > 0, spread, np.where(values, np.abs(values), 1.0))
-        return _State(values, np.diag(spread**2), scale, time, self._identity)
+        return _State(
+            values, np.diag(spread**2), scale, time, self._identity, np.zeros((values.size, self._slow.size))
+        )
 
     def _linearised(self, x: Array, breaks: Array) -> tuple[Array, Array]:
         """The quantities and then the states at the second break, and their derivatives by x at the first."""
@@ -87,7 +97,7 @@ class LuenbergerObserver(ExtendedObserver):
     def _advance(self, state: _State, breaks: Array, raw: Array) -> tuple[_State, Array]:
         count = len(self.units)
         out = np.full((len(raw), 2 * count + self._extras), np.nan)
-        x, covariance, scale, corrected_at, transition = state
+        x, covariance, scale, corrected_at, transition, shared = state
         for k, (samples, present) in enumerate(zip(raw, ~np.isnan(raw), strict=True)):
             values, slopes = self._linearised(x, breaks[k : k + 2])
             slopes, time = slopes @ transition, breaks[k + 1, 0]
@@ -100,11 +110,16 @@ class LuenbergerObserver(ExtendedObserver):
                 x = np.minimum(np.maximum(x + gain @ miss, self._lowest), self._highest)
                 shrink, noise = transition - gain @ slopes[seen], gain * self._noise[present]
                 covariance = shrink @ covariance @ shrink.T + noise @ noise.T
+                if self._correlated:
+                    shared = shrink @ shared * np.exp((corrected_at - time) * self._fading)
+                    both = shared[:, present] @ gain.T
+                    covariance += both + both.T
+                    shared[:, present] += gain * self._slow[present]
                 corrected_at, transition = time, self._identity
                 values, slopes = self._linearised(x, breaks[[k + 1, k + 1]])
             out[k, :count] = values[:count]
             out[k, count : 2 * count] = (slopes[:count] @ covariance * slopes[:count]).sum(axis=1)
-        return _State(x, covariance, scale, corrected_at, transition), out
+        return _State(x, covariance, scale, corrected_at, transition, shared), out
 
     def _gain(self, transition: Array, outputs: Array, step: float, scale: Array) -> tuple[Array, int]:
         """Placed on (transition - I) / pace, which stays well conditioned however short the step is."""

@@ -13,6 +13,8 @@ from respirokit.data.experiment import Series
 from respirokit.errors import unknown_name
 from respirokit.model.model import Model
 from respirokit.observers.balances import listed
+from respirokit.observers.sensor import SensorNoise
+from respirokit.observers.verdict import KineticsCheck
 from respirokit.results import Array, Grid, Result, show, show_interval
 
 Z_95 = 1.959963984540054
@@ -46,6 +48,10 @@ class Observation(Result):
     innovations: Mapping[str, Array] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    noise: Mapping[str, SensorNoise] = field(default_factory=dict)
+    """As the bands take it. It can be given as `sigma` to a stream."""
+    kinetics: KineticsCheck | None = None
+    """The test of the model's kinetics, by the methods that rest on them."""
 
     def __getitem__(self, name: str) -> Array:
         if name not in self.estimates:
@@ -58,6 +64,9 @@ class Observation(Result):
 
     def noting(self, *warnings: str, **changes: Any) -> Observation:
         return replace(self, warnings=(*self.warnings, *warnings), **changes)
+
+    def judged(self, kinetics: KineticsCheck) -> Observation:
+        return self.noting(*kinetics.warnings(), kinetics=kinetics)
 
     def _misses(self) -> Iterator[tuple[str, Array, Array]]:
         """For each unused measurement, the estimate's errors and standard deviations."""
@@ -111,6 +120,7 @@ class Observation(Result):
             " ".join(
                 [
                     f"{self.title()}, from {listed(self.measured)} at {self.time.size} times from {span}.",
+                    *(self.kinetics.remarks() if self.kinetics else ()),
                     *self.remarks,
                 ]
             ),
@@ -141,6 +151,7 @@ class Observation(Result):
             "time_unit": self.model.time_unit,
             **{key: getattr(self, key) for key in keys},
             "settings": {key.replace(" ", "_"): value for key, value in self.settings.items()},
+            "kinetics": self.kinetics and self.kinetics.to_dict(),
         }
 
 

@@ -19,6 +19,7 @@ from respirokit.model.expressions import TIME
 from respirokit.model.model import Model
 from respirokit.observers.balances import listed, signal_name
 from respirokit.observers.observation import Observation
+from respirokit.observers.sensor import SensorNoise, Sigma, for_each
 from respirokit.observers.signals import LARGEST, Data, Signals, gap_warnings, load_signals
 from respirokit.progress import track
 from respirokit.results import Array
@@ -84,7 +85,7 @@ class Observer(ABC):
         self,
         model: Model,
         measured: str | Sequence[str],
-        sigma: float | Mapping[str, float] | None,
+        sigma: Sigma | None,
         hold: str | Sequence[str],
     ) -> None:
         self.model, self.measured = model, as_names(measured)
@@ -93,9 +94,11 @@ class Observer(ABC):
         for name in self.measured:
             if name not in model.outputs and name not in model.states:
                 raise unknown_name("state or output", name, dict.fromkeys([*model.states, *model.outputs]))
-        if sigma is not None and not isinstance(sigma, Mapping):
-            sigma = dict.fromkeys(self.measured, sigma)
-        self.sigma = by_name(sigma, self.measured, "sigma")
+        given: dict[str, Any] = for_each(sigma, self.measured)
+        sizes = {name: x.sigma if isinstance(x, SensorNoise) else x for name, x in given.items()}
+        self.sigma = by_name(sizes, self.measured, "sigma")
+        self.noise = {n: x if isinstance(x, SensorNoise) else SensorNoise(float(x)) for n, x in given.items()}
+        self._correlated = {name: noise for name, noise in self.noise.items() if noise.slow_variance}
         self._columns = {name: i for i, name in enumerate([*model.inputs, *self.measured])}
         self._inputs = [*model.inputs, *map(signal_name, self.measured), *map(spacing_name, self.measured)]
         for name in as_names(hold):
@@ -106,6 +109,9 @@ class Observer(ABC):
         self.units: dict[str, str] = {}
         """What is estimated, and in which unit."""
         self.settings: dict[str, Any] = {"sigma": self.sigma}
+        if slow := self._correlated.items():
+            self.settings["correlation time"] = {name: noise.correlation_time for name, noise in slow}
+            self.settings["white share"] = {name: n.white_share for name, n in slow if n.white_share}
         self._notes: tuple[str, ...] = ()
         self._extras, self._width = 0, 1
         self.reset()
@@ -120,6 +126,10 @@ class Observer(ABC):
 
         `raw` has the measurements as they came. `state` must not be changed.
         """
+
+    def _rests_on(self) -> set[str]:
+        """The parameters, and the states by their initial values, that the estimates depend on."""
+        return {*self.model.parameters, *self.model.states}
 
     def _review(self, found: Observation, extras: Array) -> Observation:
         """The result of a table, with this method's own checks."""
@@ -164,7 +174,7 @@ class Observer(ABC):
         values, sd = self._named(out)
         found = Observation(
             self.method, self.model, self.measured, times, values, sd, self.units, signals.series,
-            dict(self.settings), warnings=tuple(notes),
+            dict(self.settings), warnings=tuple(notes), noise=self.noise,
         )  # fmt: skip
         return self._review(found.noting(*found.contradictions()), out[:, 2 * len(self.units) :])
 

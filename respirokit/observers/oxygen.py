@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from dataclasses import replace
 from typing import Any
@@ -13,11 +14,14 @@ from respirokit.data.experiment import Series
 from respirokit.data.record import Record
 from respirokit.errors import InputError
 from respirokit.files import PathLike
+from respirokit.keywords import keywords_of, not_used, require_known, suggesting, unused
 from respirokit.model.model import Model
 from respirokit.observers.observation import Observation
 from respirokit.observers.observer import positive
 from respirokit.observers.rates import DAMPING, RateEstimator
+from respirokit.observers.sensor import SensorNoise
 from respirokit.observers.signals import Signals
+from respirokit.observers.stated import StatedNoise
 from respirokit.observers.tuning import tuned_rates
 from respirokit.results import Array, show
 
@@ -28,6 +32,7 @@ _NO_TAIL = (
 )
 
 
+@suggesting
 class OnlineOUR(RateEstimator):
     """Estimates OUR, and the oxygen `consumed` so far, from dDO/dt = kLa (DO_eq - DO) - OUR.
 
@@ -45,7 +50,7 @@ class OnlineOUR(RateEstimator):
         *,
         response_time: float,
         time_unit: str = "min",
-        sigma: float | None = None,
+        sigma: float | SensorNoise | None = None,
         damping: float = DAMPING,
     ) -> None:
         time_unit = units.time_unit(time_unit)
@@ -71,17 +76,23 @@ def online_our(
     kLa: float | None = None,
     DO_eq: float | None = None,
     response_time: float | None = None,
-    sigma: float | None = None,
+    sigma: float | SensorNoise | None = None,
+    correlation_time: float | None = None,
     **reading: Any,
 ) -> Observation:
     """OUR through a DO record, in mg/L and the record's time unit. Further keywords are those of `read`.
 
-    kLa and DO_eq, where not given, come from the recovery of DO at the end of the record.
+    kLa and DO_eq, where not given, come from the recovery of DO at the end of the record. The
+    noise's `sigma` and `correlation_time` come from the record too, where not given.
     """
     from respirokit.data.reader import read
 
-    reading.setdefault("kind", "do")
-    record = data if isinstance(data, Record) else read(data, **reading)
+    defaults = {name: p.default for name, p in list(inspect.signature(read).parameters.items())[1:]}
+    reason = "a Record is read already. Give it to `read`"
+    notes = unused(reading, defaults, reason, keywords_of(online_our)) if isinstance(data, Record) else []
+    if not isinstance(data, Record):
+        require_known(reading, [*keywords_of(online_our), *defaults], "online_our")
+    record = data if isinstance(data, Record) else read(data, **{"kind": "do", **reading})
     place = record.source or "The record"
     if record.kind not in (None, "do") or units.is_rate(record.unit):
         raise InputError(
@@ -92,20 +103,21 @@ def online_our(
         units.oxygen_factor(record.unit, "do", record.time_unit) if record.unit else 1.0
     )
     signals = Signals({"DO": Series(record.time, oxygen)}, record.warnings)
-    noise = signals.noise("DO") if sigma is None else sigma
-    notes = []
+    stated = StatedNoise(("DO",), sigma, correlation_time, signals)
+    noise = stated.sizes.get("DO", signals.noise("DO"))
     if kLa == 0:
+        notes += [not_used("do_eq", "a closed vessel, with kLa 0, takes up no air")] * bool(DO_eq)
         DO_eq = DO_eq or 0.0
     elif kLa is None or DO_eq is None:
         kLa, DO_eq, note = _from_recovery(record.time, oxygen, noise or 0.0, kLa, DO_eq, place)
         notes.append(note)
 
-    def build(time: float, sd: dict[str, float]) -> OnlineOUR:
+    def build(time: float, sd: dict[str, SensorNoise]) -> OnlineOUR:
         return OnlineOUR(
             kLa or 0.0, DO_eq or 0.0, response_time=time, time_unit=record.time_unit, sigma=sd.get("DO")
         )
 
-    found = tuned_rates(build, signals, ["DO"], {} if sigma is None else {"DO": sigma}, response_time)
+    found = tuned_rates(build, signals, stated, response_time)[1]
     peak = f"{show(np.nanmax(found['OUR']))} {found.units['OUR']}"
     total = f"{show(found['consumed'][-1])} mg O2/L was consumed, at up to {peak}."
     if np.mean(found.band("OUR")[1] < -0.05 * np.abs(found["OUR"]).max()) > 0.05:

@@ -10,6 +10,7 @@ from symengine import Expr
 
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.model.rate_laws import choose
 from respirokit.observers.asymptotic import InvariantObserver
@@ -18,12 +19,14 @@ from respirokit.observers.choices import refusal
 from respirokit.observers.observation import Observation
 from respirokit.observers.observer import positive
 from respirokit.observers.reduction import Reduction, flux_name
+from respirokit.observers.sensor import Sigma
 from respirokit.observers.signals import usual_step
 from respirokit.results import Array, show
 
 DAMPING = math.sqrt(0.5)
 
 
+@suggesting
 class RateEstimator(InvariantObserver):
     """Tracks each process's rate as an unknown that drifts, without any rate law.
 
@@ -47,7 +50,7 @@ class RateEstimator(InvariantObserver):
         response_time: float,
         damping: float = DAMPING,
         per: Mapping[str, str] | None = None,
-        sigma: float | Mapping[str, float] | None = None,
+        sigma: Sigma | None = None,
         initial_sd: Mapping[str, float] | None = None,
         partial: bool = False,
         hold: str | Sequence[str] = (),

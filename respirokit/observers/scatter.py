@@ -5,11 +5,13 @@ import math
 import numpy as np
 
 from respirokit.data.experiment import Series
-from respirokit.results import Array
+from respirokit.results import Array, Index
 
 _FEWEST_FOR_NOISE = 20
 # Doubling the blocks multiplies the scatter by 1 for white noise, and by 5.7 for a smooth curve.
 _PLATEAU, _LEVELLING, _CURVATURE = 1.2, 1.5, 3.0
+# Gaussian noise lies this far outside both neighbours about once in a million samples.
+_SPIKE = 5.5
 
 
 def noise_level(series: Series, over: float = 0.0) -> float | None:
@@ -47,6 +49,14 @@ def _scatter(t: Array, y: Array) -> float:
         return float(np.median(off) / 0.6745)
     # Most samples repeat their neighbours: the signal is coarsely rounded, or a set point.
     return float(np.sqrt(np.mean(off**2))) if moving > 0.1 else 0.0
+
+
+def spikes(t: Array, y: Array) -> Index:
+    """The samples that lie far outside both neighbours. A step or a steep rise has none."""
+    if t.size < _FEWEST_FOR_NOISE or not (level := _scatter(t, y)):
+        return np.empty(0, dtype=np.intp)
+    outside = np.maximum(y[1:-1] - np.maximum(y[:-2], y[2:]), np.minimum(y[:-2], y[2:]) - y[1:-1])
+    return 1 + np.flatnonzero(outside > _SPIKE * level)
 
 
 def usual_step(times: Array) -> float:

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
+from respirokit.data.columns import COLUMN_DEFAULTS
 from respirokit.data.experiment import Experiment, Input, Series
 from respirokit.errors import InputError, RespirokitError, unknown_name
 from respirokit.files import PathLike
 from respirokit.identify.fitting import fit
 from respirokit.identify.problem import Problem
+from respirokit.keywords import known_only
 from respirokit.model.model import Model, load_model
 from respirokit.observers.balances import listed, signal_name
 from respirokit.observers.choices import refusal
@@ -74,7 +76,12 @@ def validate_schemes(
         if name not in known:
             raise unknown_name("name", name, known)
     sigma = by_name(sigma, known, "sigma")
+    items = data if isinstance(data, list | tuple) else [data]
+    from_file = any(isinstance(item, str | os.PathLike) for item in items)
+    further = [*COLUMN_DEFAULTS, "columns", "convert"]
+    reading, ignored = known_only(reading, further, validate_schemes, refuse=from_file)
     loaded = [load_signals(model, data, **reading) for model in models]
+    loaded = [(model, replace(found, warnings=(*ignored, *found.warnings))) for model, found in loaded]
     if len({model.time_unit for model, _ in loaded}) > 1:
         raise InputError("The schemes differ in their time unit, and the data give none. Add --time-unit.")
     if measured is None:

@@ -38,11 +38,13 @@ def am2(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     as_json: options.Json = False,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Identify the AM2 digester model from steady states, step by step."""
+    unused = options.idle(locals(), "time time_unit date_order" * (not dynamic), "it applies to --dynamic")
 
     def work() -> "Result":
         from respirokit.identify.am2 import identify_am2
@@ -51,17 +53,15 @@ def am2(
         if fix and not dynamic:
             raise InputError("--fix belongs to the dynamic fit. Add --dynamic FILE, or use --assume.")
         columns, text = options.pairs(column, "--column"), {"decimal": decimal, "encoding": encoding}
-        alone = noise and len(noise) == 1 and "=" not in noise[0]
         found = identify_am2(
             file,
             assume=options.assignments(assume, "--assume"),
-            noise=options.number(noise[0], "--noise")
-            if noise and alone
-            else options.assignments(noise, "--noise"),
+            noise=options.for_all_or_named(noise, "--noise"),
             columns=columns,
             seed=seed,
             sheet=sheet,
             skip=skip,
+            table=table,
             **text,
         )
         if not dynamic:
@@ -73,4 +73,4 @@ def am2(
         )
         return Bundle(found, {"dynamic_fit": fit})
 
-    run(work, as_json, out, overwrite)
+    run(work, as_json, out, overwrite, unused=unused)

@@ -47,7 +47,10 @@ def observe(
     hold: Hold = None,
     column: Column = None,
     sigma: Annotated[
-        list[str] | None, _tuning("NAME=SD", "A measurement's noise; by default from the data.")
+        list[str] | None, _tuning("[NAME=]SD", "A measurement's noise; by default from the data.")
+    ] = None,
+    correlation_time: Annotated[
+        list[str] | None, _tuning("[NAME=]T", "How long that noise persists, 0 if white; likewise.")
     ] = None,
     initial_sd: Annotated[list[str] | None, _tuning("NAME=SD", "Of an initial value or a parameter.")] = None,
     process_noise: Annotated[
@@ -68,6 +71,7 @@ def observe(
     encoding: reading.Encoding = None,
     sheet: reading.Sheet = None,
     skip: reading.Skip = 0,
+    table: reading.Table = None,
     as_json: options.Json = False,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
@@ -78,15 +82,14 @@ def observe(
         options.names(measured),
         options.pairs(column, "--column"),
     )
-    alone = sigma and len(sigma) == 1 and "=" not in sigma[0]
+    changes = options.assignments(values)
     given = {
         "parameters": options.names(estimate),
         "partial": partial or None,
         "per": options.pairs(per, "--per"),
         "hold": options.names(hold),
-        "sigma": options.number(sigma[0], "--sigma")
-        if sigma and alone
-        else options.assignments(sigma, "--sigma"),
+        "sigma": options.for_all_or_named(sigma, "--sigma"),
+        "correlation_time": options.for_all_or_named(correlation_time, "--correlation-time"),
         "initial_sd": options.assignments(initial_sd, "--initial-sd"),
         "process_noise": options.assignments(process_noise, "--process-noise"),
         "outlier_limit": outlier_limit,
@@ -103,13 +106,8 @@ def observe(
         from respirokit.observers.signals import load_signals
 
         loaded, signals = load_signals(load_model(model), data, columns, **keywords)
-        return observing.observe(
-            loaded.with_values(options.assignments(values)),
-            signals,
-            method,
-            measured=names or None,
-            **settings,
-        )
+        loaded = loaded.with_values(changes)
+        return observing.observe_signals(loaded, signals, method, names or None, changes, **settings)
 
     if data != ["-"]:
         return run(work, as_json, out, overwrite)
@@ -122,9 +120,12 @@ def observe(
     from respirokit.model.model import load_model
     from respirokit.observers.following import follow
 
-    loaded = load_model(model).in_time_unit(time_unit) if time_unit else load_model(model)
-    lines = follow(
-        loaded.with_values(options.assignments(values)), sys.stdin, method, names, columns, **settings
-    )
-    for line, is_warning in lines:
+    reason = "a stream is plain comma-separated numbers, with time first"
+    unused = options.idle(keywords, " ".join(key for key in keywords if key != "time_unit"), reason)
+    unused += options.idle({"overwrite": overwrite}, "overwrite", "a stream writes no files")
+    for text in unused:
+        print(f"Warning: {text}", file=sys.stderr)
+    for line, is_warning in follow(
+        load_model(model), sys.stdin, method, names, columns, changes, time_unit, **settings
+    ):
         print(printable(line), file=sys.stderr if is_warning else sys.stdout, flush=True)

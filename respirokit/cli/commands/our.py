@@ -1,4 +1,4 @@
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -27,6 +27,9 @@ def our(
     sigma: Annotated[
         float | None, typer.Option(metavar="SD", help="The noise of DO; by default from the data.")
     ] = None,
+    correlation_time: Annotated[
+        float | None, typer.Option(metavar="T", help="How long that noise persists, 0 if white; likewise.")
+    ] = None,
     time: reading.Time = None,
     signal: reading.Signal = None,
     time_unit: reading.TimeUnit = None,
@@ -51,6 +54,7 @@ def our(
     def work() -> "Result":
         from respirokit.observers.oxygen import online_our
 
-        return online_our(file, kLa=kla, DO_eq=do_eq, response_time=response_time, sigma=sigma, **keywords)
+        noise: dict[str, Any] = {"sigma": sigma, "correlation_time": correlation_time}
+        return online_our(file, kLa=kla, DO_eq=do_eq, response_time=response_time, **noise, **keywords)
 
     run(work, as_json, out, overwrite)

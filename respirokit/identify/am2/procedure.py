@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
+from respirokit.data.columns import ROW_DEFAULTS
 from respirokit.errors import InputError, unknown_name
 from respirokit.identify import intervals
 from respirokit.identify.am2.deviations import Deviations
@@ -16,6 +18,7 @@ from respirokit.identify.am2.regressions import STEPS, Regressions
 from respirokit.identify.am2.result import NOT_PHYSICAL, UNRELIABLE, Am2Identification
 from respirokit.identify.am2.table import UNITS, load_table
 from respirokit.identify.intervals import Estimate
+from respirokit.keywords import known_only
 from respirokit.model.model import load_model
 from respirokit.results import Array
 
@@ -40,11 +43,16 @@ def identify_am2(
     S1, S2, C, pH, q_M, q_C and VSS. A step whose columns are missing is skipped. Steady states give only
     alpha / mu1_max, so `assume` holds one of them (by default mu1_max = 1.2 /d). It may also give nu, the
     acidogens' share of VSS, and K_H, K_b and P_T. `noise` is the relative standard deviation of the
-    measurements, for all or by column (for pH, absolute); what is not given comes from the residuals.
+    measurements, for all or by column (for pH, absolute), with "*" for the other measurements; what is not
+    given comes from the residuals.
     """
     model = load_model("am2")
     assumed = _assumed(dict(assume or {}), model.values)
+    reading, ignored = known_only(
+        reading, ROW_DEFAULTS, identify_am2, refuse=isinstance(data, str | os.PathLike)
+    )
     table, warnings = load_table(data, columns or {}, **reading)
+    warnings += ignored
     count = table["D"].size if "D" in table else 0
     if not 0 < count <= _MOST_ROWS:
         raise InputError(
@@ -58,6 +66,8 @@ def identify_am2(
         warnings.append("There is no column C_in, so the influent is taken to hold no inorganic carbon.")
     _refuse_washout(Regressions({name: values[None] for name, values in table.items()}, assumed))
     deviations = Deviations(table, assumed, _noise(noise))
+    if isinstance(noise, Mapping) and (absent := [name for name in noise if name not in (*table, "*")]):
+        warnings.append(f"--noise was not used for {', '.join(absent)}: the table has no such column.")
     centre, holds = deviations.centre, deviations.holding(seed)
     if not centre.values:
         raise InputError(
@@ -101,13 +111,9 @@ def _assumed(given: dict[str, float], defaults: Mapping[str, float]) -> dict[str
 
 
 def _noise(noise: float | Mapping[str, float] | None) -> dict[str, float]:
-    given = (
-        dict(noise)
-        if isinstance(noise, Mapping)
-        else {}
-        if noise is None
-        else dict.fromkeys(_MEASURED, noise)
-    )
+    given = dict(noise) if isinstance(noise, Mapping) else {} if noise is None else {"*": noise}
+    if "*" in given:
+        given = dict.fromkeys(_MEASURED, given.pop("*")) | given
     for name, sd in given.items():
         if name not in UNITS:
             raise unknown_name("column", name, UNITS, "noise")
