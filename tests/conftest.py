@@ -9,11 +9,16 @@ os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 
 import pytest
 from hypothesis import settings
+from hypothesis.internal.conjecture import providers
 
 from respirokit.cli import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+# Hypothesis mixes in the constants of every module imported so far, so examples would vary with the order of
+# the tests. It has no setting against that.
+if hasattr(providers, "_local_constants"):
+    providers._get_local_constants = lambda: providers._local_constants
 
 
 @pytest.fixture(scope="session")

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from respirograms import MONOD, assert_holds, dissolved_oxygen, dosed, first_order, record, single_monod
 from scipy.signal import lfilter
@@ -105,6 +105,7 @@ def test_pulses_are_fitted_apart_or_together():
 
 
 @settings(max_examples=40)
+@example("our", 7.25, 0, 172)
 @given(st.sampled_from(["our", "do"]), st.floats(2, 15), st.sampled_from([0, 0.5, 1.2]), st.integers(0, 999))
 def test_doses_are_found_on_uneven_times_under_correlated_noise(kind, first, tau, seed):
     times = np.sort(np.r_[0, np.random.default_rng(seed).uniform(0, 110, 1200)])

@@ -44,7 +44,7 @@ def _lag(part: Trace, tau: float) -> Array:
     return np.linalg.lstsq(columns, part.values, rcond=None)[0][2] * columns[:, 2]
 
 
-def _falls(trace: Trace) -> list[Trace]:
+def airless_parts(trace: Trace) -> list[Trace]:
     """The stretches without air, less the probe's catching up and the spikes."""
     tau, found = switching(trace).probe_tau or trace.minute / 5, []
     falls = _phases(trace, air=False, settled=False)
@@ -92,7 +92,7 @@ def closed_rows(trace: Trace, lowest: float) -> list[slice]:
 @lru_cache(maxsize=4)
 def slope_table(trace: Trace) -> tuple[Array, Array]:
     """The middle and the uptake rate of each stretch without air."""
-    parts = _falls(trace)
+    parts = airless_parts(trace)
     return np.array([p.time.mean() for p in parts]), np.array([-slope(p.time, p.values) for p in parts])
 
 
@@ -129,7 +129,7 @@ def rough_rates(trace: Trace) -> Rates:
     table = slope_table(trace)[1]
     reach = max(float(np.ptp(table)), 0.3 * float(table.max())) if table.size else 1e-300
     piece = max(piece_length(trace.time, trace.values, reach), 3 * usual_step(trace.time))
-    found = [slopes(part.time, -part.values, piece) for part in _falls(trace)]
+    found = [slopes(part.time, -part.values, piece) for part in airless_parts(trace)]
     # Beside a timer's falls, its spells of air add only error.
     long = (
         []

@@ -147,7 +147,9 @@ def _onset(trace: Trace, raw_time: Array, raw: Array, time: Array, rise: Array) 
     half = int(np.argmax(rise >= rise[0] + 0.5 * height))
     fifth = int(np.flatnonzero(rise[: half + 1] <= rise[0] + 0.2 * height)[-1])
     duration = max(time[half] - time[fifth], step)
-    ahead = raw[(raw_time >= time[fifth] - 5 * duration - 3 * step) & (raw_time <= time[fifth] - duration)]
+    before = raw[raw_time <= time[fifth] - duration]
+    near = np.sum(raw_time[: before.size] >= time[fifth] - 5 * duration - 3 * step)
+    ahead = before[-max(near, 3) :]  # A gap in the log may leave too few near the rise.
     level = (
         float(np.quantile(ahead, 0.4))
         if ahead.size > 2

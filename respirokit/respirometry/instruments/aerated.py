@@ -1,6 +1,6 @@
 """DO in a vessel under constant aeration."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from respirokit.respirometry.curves.features import Features, outline, uptake_fr
 from respirokit.respirometry.curves.pulses import Onset, Window, find_onsets, opening
 from respirokit.respirometry.curves.rates import TRANSIENT, Rates
 from respirokit.respirometry.curves.stretch import Stretch
+from respirokit.respirometry.curves.wander import stands_out
 from respirokit.respirometry.instruments.base import LARGEST_DRIFT, Starts, around
 from respirokit.respirometry.instruments.equations import BIOMASS, DOSED, OXYGEN, UPTAKE, Measurement
 from respirokit.respirometry.instruments.probe import OxygenProbe
@@ -66,6 +67,9 @@ class Aerated(OxygenProbe):
         if bench.sample_share and low:
             return [Onset(opening(trace), True, False, trace.minute)]
         return find_onsets(trace)
+
+    def beyond_noise(self, trace: Trace, onsets: Sequence[Onset]) -> bool:
+        return stands_out(trace, onsets)
 
     def phases(self, trace: Trace) -> list[Window]:
         return [Window(slice(0, trace.time.size), tuple(find_onsets(trace)))]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -85,6 +85,10 @@ class Instrument(ABC):
 
     def onsets(self, trace: Trace, bench: Bench) -> list[Onset]:
         return onsets_in(trace, self.rates(trace))
+
+    def beyond_noise(self, trace: Trace, onsets: Sequence[Onset]) -> bool:
+        """Whether slow noise could not have given these doses. It gives no total that keeps growing."""
+        return True
 
     def phases(self, trace: Trace) -> list[Window]:
         """For a test of activity: each stretch that is measured without a break, with its additions."""

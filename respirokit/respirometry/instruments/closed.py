@@ -1,6 +1,6 @@
 """DO in a closed vessel, perhaps flushed between phases."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,20 @@ from respirokit.identify.fit import Fit
 from respirokit.identify.noise import usual_step
 from respirokit.model.model import Model
 from respirokit.respirometry.bench import Bench
-from respirokit.respirometry.curves.airless import closed_rows, rough_aeration, rough_rates, slope_table
+from respirokit.respirometry.curves.airless import (
+    airless_parts,
+    closed_rows,
+    rough_aeration,
+    rough_rates,
+    slope_table,
+)
 from respirokit.respirometry.curves.cycles import Cycles, cycles
 from respirokit.respirometry.curves.features import uptake_from_do
 from respirokit.respirometry.curves.pulses import Onset, Window
 from respirokit.respirometry.curves.rates import Rates, onsets_in, slope
 from respirokit.respirometry.curves.stretch import Stretch
 from respirokit.respirometry.curves.switching import switching
+from respirokit.respirometry.curves.wander import are_regular, stands_out
 from respirokit.respirometry.instruments.base import Starts, around
 from respirokit.respirometry.instruments.equations import OXYGEN, Measurement
 from respirokit.respirometry.instruments.probe import OxygenProbe
@@ -114,6 +121,16 @@ class Closed(OxygenProbe):
             )
             found.append(onset if onset.exact else replace(onset, time=float(time), rise=room))
         return found
+
+    def beyond_noise(self, trace: Trace, onsets: Sequence[Onset]) -> bool:
+        """Noise goes up and down too, but not in straight lines, nor at slopes that trace out a pulse."""
+        if not self.is_interrupted(trace) or switching(trace).column:
+            return True
+        if are_regular([(fall.time, fall.values) for fall in airless_parts(trace)], 1):
+            return True
+        time, rate = slope_table(trace)
+        table = replace(trace, kind="our", time=time, values=rate, suspect=np.zeros(time.size, dtype=bool))
+        return time.size >= FEWEST_SAMPLES and stands_out(table, onsets)
 
     def phases(self, trace: Trace) -> list[Window]:
         stretches = (

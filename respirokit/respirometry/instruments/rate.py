@@ -1,6 +1,6 @@
 """A table of uptake rates, total or exogenous."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from respirokit.respirometry.curves.features import Features, outline
 from respirokit.respirometry.curves.pulses import Onset, find_onsets
 from respirokit.respirometry.curves.rates import Rates
 from respirokit.respirometry.curves.stretch import Stretch
+from respirokit.respirometry.curves.wander import stands_out
 from respirokit.respirometry.instruments.base import LARGEST_DRIFT, Instrument, Starts, around
 from respirokit.respirometry.instruments.equations import BIOMASS, Measurement
 from respirokit.respirometry.read.trace import Trace, binned
@@ -35,6 +36,9 @@ class Rate(Instrument):
 
     def onsets(self, trace: Trace, bench: Bench) -> list[Onset]:
         return find_onsets(trace)
+
+    def beyond_noise(self, trace: Trace, onsets: Sequence[Onset]) -> bool:
+        return stands_out(trace, onsets)
 
     def used(self, trace: Trace) -> tuple[Array, Array]:
         return trace.time, np.cumsum(trace.values * np.gradient(trace.time))

@@ -49,7 +49,7 @@ class Activity(LabTest):
         ):
             return Finding("each stretch between two flushes has its own rate")
         level = clues.rates.sustained(trace.minute)
-        if clues.onsets and (len(found) > 1 or found[0].onsets):
+        if clues.onsets and (len(found) > 1 or any(window.onsets for window in found)):
             rest = level[: level.argmax() + 1].min() if not clues.onsets[0].exact else 0.0
             end = np.median(level[-max(level.size // 25, 2) :])
             if level.max() - end > _USED_UP * (level.max() - rest) or (len(found) > 1 and _climbs(level)):

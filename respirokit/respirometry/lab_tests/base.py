@@ -103,6 +103,12 @@ class LabTest(ABC):
     def onsets(self, clues: Clues) -> list[Onset]:
         return [at_opening(clues.trace)] if self.slow and not clues.given else clues.found_onsets()
 
+    def beyond_noise(self, clues: Clues) -> bool:
+        """False if slow noise could have given the doses that were found."""
+        if self.slow or self.phased or clues.given or not clues.onsets:
+            return True
+        return clues.instrument.beyond_noise(clues.trace, clues.onsets)
+
     def windows(self, clues: Clues, joint: bool) -> list[Window]:
         """One for each entry of the result."""
         return windows(clues.trace, self.onsets(clues), joint or self.slow)

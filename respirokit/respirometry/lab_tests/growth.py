@@ -6,13 +6,16 @@ from respirokit.identify.noise import usual_step
 from respirokit.respirometry.bench import Bench
 from respirokit.respirometry.curves.pulses import Onset, opening, smoothed
 from respirokit.respirometry.curves.rates import Rates
+from respirokit.respirometry.curves.wander import are_regular
 from respirokit.respirometry.lab_tests.base import Clues, Finding, LabTest
+from respirokit.respirometry.read.trace import binned
 
 # The rate has to climb for this many minutes, and by this factor from the first fifth of the climb to the
 # last. A start-up lag is over sooner, and an ordinary pulse grows less.
 _LEAST_MINUTES, _LEAST_GROWTH = 60.0, 1.45
 # Growth cannot raise the rate by this factor in a quarter of an hour, so such a jump is the dose.
 _JUMP, _JUMP_MINUTES = 2.0, 15.0
+_CLIMB_POINTS = 40
 
 
 class Growth(LabTest):
@@ -42,6 +45,16 @@ class Growth(LabTest):
         if clues.given or not clues.instrument.sees_endogenous:
             return clues.found_onsets()[:1]
         return [_jump(clues.rates, clues.trace.minute) or Onset(opening(clues.trace), True, True, 0.0)]
+
+    def beyond_noise(self, clues: Clues) -> bool:
+        """A record may end before the substrate does, and then shows only its climb."""
+        trace = clues.trace.only(~clues.trace.suspect)
+        # Noise does not raise a total rate by half, as it does a rate that is counted from zero.
+        if clues.given or trace.kind == "our" or clues.instrument.beyond_noise(clues.trace, ()):
+            return True
+        time, level = binned(trace.time, trace.activity, _CLIMB_POINTS)
+        top = int(level.argmax())
+        return top > _CLIMB_POINTS / 2 and are_regular([(time[:top], level[:top])], 3)
 
     def counts_dose(self, bench: Bench) -> bool:
         return bench.substrate == "cod"

@@ -74,9 +74,30 @@ def recognise(
     else:
         chosen, finding = (TESTS[test], Finding(ASKED)) if test else _find_test(clues, served)
     require_rows(trace.source, trace.time.size, chosen.fewest_rows)
+    if not chosen.beyond_noise(clues):
+        trace = _doubted(trace, bench, test not in (None, "pulse"))
+        clues = Clues(trace, device, bench, clues.given)
     if not chosen.phased and (fitted := device.as_fitted(trace, bench, chosen.slow)) is not trace:
         clues = Clues(fitted, instrument_for(device.name, fitted.kind), bench, clues.given)
     return Recognition(device, reason, chosen, finding, clues)
+
+
+def _doubted(trace: Trace, bench: Bench, asked: bool) -> Trace:
+    """A record that slow noise explains is refused, unless the user says that something was added."""
+    cause = (
+        f"{'DO' if trace.kind == 'do' else 'the rate'} wanders as slow noise does (a drifting probe, "
+        "temperature or air flow), with no sudden start and no return to a steady level"
+    )
+    if asked or bench.doses or bench.sample_share or bench.sample_cod or bench.substrate != "cod":
+        return trace.warning(
+            f"The response to the dose is doubtful: {cause}. Every answer may be an artefact of that. "
+            "Use a larger dose, and log before it and until the baseline returns."
+        )
+    constant = " For the endogenous rate use --test activity." * (trace.kind == "our")
+    raise InputError(
+        f"{trace.source}: no pulse found: {cause}. If something was added, give its time with --pulse or "
+        f"its size with --dose.{constant}"
+    )
 
 
 def _find_test(clues: Clues, served: Collection[str]) -> tuple[LabTest, Finding]:
