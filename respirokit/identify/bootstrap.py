@@ -21,6 +21,7 @@ from respirokit.identify.minimise import descend
 from respirokit.identify.noise import Noise
 from respirokit.identify.problem import NoiseChoice
 from respirokit.identify.robust import LOSSES
+from respirokit.keywords import suggesting
 from respirokit.parallel import Executor, spread
 from respirokit.results import Array, Grid
 
@@ -51,6 +52,7 @@ class Bootstrap(Draws):
         return self._content({"bias": self.bias}) | counts
 
 
+@suggesting
 def bootstrap(
     fit: Fit, samples: int = 1000, *, level: float = 0.95, seed: int = 0, executor: Executor = None
 ) -> Bootstrap:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
+from respirokit.errors import SimulationError
 from respirokit.identify import intervals
 from respirokit.identify.covariance import determined_directions
 from respirokit.identify.estimators import Solution, precision
@@ -67,14 +68,17 @@ def about_parameters(found: Mapping[str, Estimate], solution: Solution) -> Itera
 
 
 def about_checks(problem: Problem, x: Array) -> list[str]:
-    """The model's own [checks] that fail at the estimates."""
-    if not problem.model.checks:
+    """The model's own [checks] that fail at the estimates, and concentrations that go below zero."""
+    if not (problem.model.checks or problem.model.states):
         return []
     runs = (
         Simulator(problem.model, experiment).run({name: x[j] for name, j in columns.items()})
         for experiment, columns in zip(problem.experiments, problem.columns, strict=True)
     )
-    return list(dict.fromkeys(text for run in runs for text in run.warnings))
+    try:
+        return list(dict.fromkeys(text for run in runs for text in run.warnings))
+    except SimulationError as error:
+        return [f"The fitted model could not be checked for impossible values. {error}"]
 
 
 def about_noise(solution: Solution) -> Iterator[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from respirokit.identify.arguments import percent
 from respirokit.identify.derived import evaluate
-from respirokit.identify.estimators import _dose_time_errors
+from respirokit.identify.dose_timing import timing_effects
 from respirokit.identify.fit import Fit
 from respirokit.identify.intervals import Estimate
 from respirokit.results import Array, Grid, Result
@@ -77,7 +77,7 @@ class Draws(Result):
 def with_dose_time_errors(fit: Fit, points: Array, rng: np.random.Generator) -> Array:
     """Parameter sets, one a row, scattered further by the dose times that are only roughly known."""
     problem, objective = fit.problem, fit._solution.objective
-    for effect in _dose_time_errors(problem, fit._x):
+    for effect in timing_effects(problem, fit._x):
         rows = objective.weighting.whiten(effect[:, None])[:, 0]
         shift = fit._solution.covariance.curvature @ (objective.linearise(fit._x)[: rows.size, 1:].T @ rows)
         moved = points + rng.standard_normal((len(points), 1)) * shift

@@ -1,7 +1,7 @@
 """The least-squares family: maximum likelihood, ordinary, weighted, and with priors."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +10,7 @@ import numpy as np
 from respirokit.errors import InputError, unknown_name
 from respirokit.identify import covariance
 from respirokit.identify.covariance import Covariance
+from respirokit.identify.dose_timing import timing_effects
 from respirokit.identify.minimise import Optimum, Search
 from respirokit.identify.noise import Noise
 from respirokit.identify.noise_fit import FEWEST_SAMPLES, NoiseFit, estimate_noise
@@ -62,7 +63,7 @@ class Solution:
             return centre, [(inner(other) - centre) / _STEP for other in self.noise.plausible_changes(_STEP)]
 
         found = covariance.from_noise(whitened, precision(objective.problem), variants)
-        for effect in _dose_time_errors(objective.problem, x):
+        for effect in timing_effects(objective.problem, x):
             shift = self.shift(effect, found)
             found = replace(found, matrix=found.matrix + np.outer(shift, shift))
         return found
@@ -75,19 +76,6 @@ class Solution:
         """How far the estimates move, to first order, if the measurements move by `change`."""
         rows = self.objective.weighting.whiten(change[:, None])[:, 0]
         return covariance.curvature @ (self._whitened_jacobian[: rows.size].T @ rows)
-
-
-def _dose_time_errors(problem: Problem, x: Array) -> Iterator[Array]:
-    """The change of the prediction for one standard deviation of each uncertain dose time."""
-    for i, experiment in enumerate(problem.experiments):
-        for j, dose in enumerate(experiment.doses):
-            if dose.time_sd:
-                # A short step back, so that no sample changes sides.
-                doses, experiments = list(experiment.doses), list(problem.experiments)
-                doses[j] = replace(dose, time=float(dose.time) - 0.2 * dose.time_sd)
-                start = min(experiment.start, float(doses[j].time))
-                experiments[i] = experiment.replace(doses=doses, start=start)
-                yield (problem.predict(x) - problem.replace(experiments=experiments).predict(x)) / 0.2
 
 
 def precision(problem: Problem) -> float:

@@ -15,6 +15,7 @@ from respirokit.identify.intervals import _FARTHEST
 from respirokit.identify.minimise import search
 from respirokit.identify.objective import Objective, Weighting
 from respirokit.identify.problem import Problem
+from respirokit.keywords import suggesting
 from respirokit.parallel.task import one_blas_thread
 from respirokit.progress import track
 from respirokit.results import Array, Grid, Result, show, show_interval
@@ -80,6 +81,7 @@ class FeasibleSet(Result):
         return {key: getattr(self, key) for key in keys}
 
 
+@suggesting
 def feasible_set(
     subject: Problem | Fit, bound: float | Mapping[str, float], *, samples: int = 2000, seed: int = 0
 ) -> FeasibleSet:

@@ -11,18 +11,19 @@ from numpy.typing import ArrayLike
 from respirokit.data.experiment import Experiment
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
-from respirokit.identify import estimators
+from respirokit.identify import estimators, idle_options
 from respirokit.identify.determinant import determinant
 from respirokit.identify.errors_in_variables import errors_in_variables
 from respirokit.identify.estimators import Solution
 from respirokit.identify.fit import Fit
-from respirokit.identify.lmfit_bridge import apply_lmfit
+from respirokit.identify.lmfit_bridge import LmfitStart
 from respirokit.identify.minimise import Search
 from respirokit.identify.noise_families import check_name
 from respirokit.identify.problem import NoiseChoice, Problem
 from respirokit.identify.robust import LOSSES, robust
 from respirokit.identify.structural.screen import screen
 from respirokit.identify.tables import load_experiments
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.parallel import Executor, using
 from respirokit.parallel.task import one_blas_thread
@@ -43,6 +44,7 @@ ESTIMATORS: dict[str, Callable[..., Solution]] = {
 INTERVALS = ("auto", "profile", "quadratic")
 
 
+@suggesting
 def fit(
     model: Problem | Model | PathLike,
     data: Experiment | PathLike | Sequence[Experiment | PathLike] | None = None,
@@ -91,10 +93,11 @@ def fit(
         converted, experiments, notes = load_experiments(load_model(model), data)
         problem = Problem(converted, experiments)
     changes = {key: value for key, value in (("noise", noise), ("sigma", sigma)) if value is not None}
-    if start is not None and hasattr(start, "valuesdict"):
-        changes["model"], start = apply_lmfit(problem.model, start), None  # type: ignore[assignment]
     if changes:
         problem = problem.replace(**changes)
+    bridge = LmfitStart(problem, start) if hasattr(start, "valuesdict") else None
+    if bridge:
+        problem, start = bridge.problem, bridge.values
     options: dict[str, Any] = {"weights": weights} if estimator == "wls" else {}
     options |= {"x_sigma": x_sigma} if estimator == "errors-in-variables" else {}
     derived = {name: (text, "") for name, text in (derive or {}).items()}
@@ -104,6 +107,11 @@ def fit(
     search: dict[str, Any] = {"method": method, "starts": starts, "seed": seed}
     with using(executor):
         solution = solve(problem, problem.vector(start or {}), estimator, options, **search)
+    notes += (
+        *(bridge.warnings(solution.optimum.x) if bridge else ()),
+        *idle_options.about_weighting(problem, estimator, options),
+        *idle_options.about_search(problem, intervals, executor, **search),
+    )
     return Fit(problem, estimator, solution, intervals, options, derived, notes, search)
 
 

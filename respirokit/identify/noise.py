@@ -12,12 +12,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from respirokit.errors import InputError
+from respirokit.keywords import suggesting
 from respirokit.results import Array, show
 
 # AR(p) counts samples, not time, so it starts afresh after a step this many times the usual one.
 _GAP = 1.75
 
 
+@suggesting
 @dataclass(frozen=True)
 class Noise:
     """Gaussian noise of standard deviation `sigma` (None: estimate it). Build one with the class methods.

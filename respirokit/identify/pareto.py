@@ -16,6 +16,7 @@ from respirokit.identify.minimise import descend, search
 from respirokit.identify.noise import Noise
 from respirokit.identify.objective import Objective, Weighting
 from respirokit.identify.problem import Problem
+from respirokit.keywords import suggesting
 from respirokit.parallel.task import one_blas_thread
 from respirokit.progress import track
 from respirokit.results import Array, Grid, Result, show
@@ -80,6 +81,7 @@ class _Point:
     rmse: Array
 
 
+@suggesting
 def pareto(subject: Problem | Fit, *, points: int = 12, seed: int = 0) -> Pareto:
     """Minimise the sum over outputs of weight * SSR, for a range of weights.
 

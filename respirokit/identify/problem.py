@@ -16,6 +16,7 @@ from respirokit.data.experiment import Experiment, Series
 from respirokit.errors import InputError, SimulationError, unknown_name
 from respirokit.files import PathLike
 from respirokit.identify.noise import Noise
+from respirokit.keywords import suggesting
 from respirokit.model.format import Parameter
 from respirokit.model.model import Model, load_model
 from respirokit.results import Array
@@ -39,6 +40,7 @@ class Block:
     samples: NDArray[np.intp]
 
 
+@suggesting
 class Problem:
     """What to estimate from which measurements.
 
@@ -217,7 +219,8 @@ class Problem:
     def vector(self, values: Mapping[str, float]) -> Array:
         """x with the named values, and the model's own for the rest. K stands for every K[...]."""
         x = self.start.copy()
-        for name, value in values.items():
+        # K[name] comes last, so that K does not overwrite it.
+        for name, value in sorted(values.items(), key=lambda item: item[0] in self.unknowns):
             if name in self.unknowns:
                 x[self.names.index(name)] = value
             elif name in self.per_experiment:

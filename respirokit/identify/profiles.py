@@ -14,6 +14,7 @@ from respirokit.identify.covariance import determined_directions
 from respirokit.identify.fit import Fit
 from respirokit.identify.intervals import Profiler
 from respirokit.identify.tracing import Path, follow
+from respirokit.keywords import suggesting
 from respirokit.parallel import Executor, spread
 from respirokit.results import Array, Grid, Result, show, show_interval
 
@@ -77,6 +78,7 @@ class Profiles(Result):
         return {"level": self.level, "parameters": {name: vars(p) for name, p in self.parameters.items()}}
 
 
+@suggesting
 def profile(
     fit: Fit, parameters: str | Sequence[str] | None = None, *, level: float = 0.95, executor: Executor = None
 ) -> Profiles:

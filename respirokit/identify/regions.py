@@ -15,6 +15,7 @@ from respirokit.identify.fit import Fit
 from respirokit.identify.intervals import Estimate, Profiler
 from respirokit.identify.minimise import descend
 from respirokit.identify.tracing import Ray, crossing, follow, refit, spread_of
+from respirokit.keywords import suggesting
 from respirokit.parallel.task import one_blas_thread
 from respirokit.progress import track
 from respirokit.results import Array, Grid, Result, show, show_interval
@@ -163,6 +164,7 @@ def region(fit: Fit, a: str, b: str, *, level: float = 0.95, joint: bool = True)
         return _Slicer(fit, level, joint).region(pair[0], pair[1], warnings)
 
 
+@suggesting
 def regions(
     fit: Fit, parameters: Sequence[str] | None = None, *, level: float = 0.95, joint: bool = True
 ) -> Regions:

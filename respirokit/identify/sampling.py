@@ -21,6 +21,7 @@ from respirokit.identify.fit import Fit
 from respirokit.identify.intervals import Estimate
 from respirokit.identify.prediction import Prediction, _noise_variance
 from respirokit.identify.robust import LOSSES
+from respirokit.keywords import suggesting
 from respirokit.parallel.task import one_blas_thread
 from respirokit.results import Array, Grid
 from respirokit.simulate.simulator import Simulator
@@ -150,6 +151,7 @@ class Posterior(Draws):
         return content | {"walkers": len(self._log_density), **sampler}
 
 
+@suggesting
 def sample(
     fit: Fit,
     *,

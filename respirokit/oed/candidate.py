@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from respirokit.data.experiment import Experiment, Series
 from respirokit.errors import InputError
+from respirokit.identify.dose_timing import timing_effects
 from respirokit.identify.noise import Noise
 from respirokit.identify.objective import Weighting
 from respirokit.identify.problem import Problem
@@ -31,6 +32,17 @@ def unit_diagonal(matrices: Array) -> tuple[Array, Array]:
     sizes = np.sqrt(np.maximum(np.diagonal(matrices, axis1=-2, axis2=-1), 1e-120))
     products = sizes[..., :, None] * sizes[..., None, :]
     return matrices / products, products
+
+
+def with_errors(information: Array, pulls: Array) -> Array:
+    """The information M once errors g of the prediction count, which a fit does not estimate.
+
+    `pulls` are B = J'g, a column for each. The covariance gains M^-1 B B' M^-1, as it does in a fit.
+    """
+    scaled, products = unit_diagonal(information)
+    moves = (np.linalg.pinv(scaled, 1e-12, hermitian=True) / products) @ pulls
+    across = np.swapaxes(pulls, -1, -2)
+    return information - pulls @ np.linalg.solve(np.eye(pulls.shape[-1]) + across @ moves, across)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +97,8 @@ class Candidate:
             return information
         problem = self.problem(self.earlier)
         matrix = problem.linearise(problem.start)
-        slopes = unit_weighting(problem, matrix[:, 0]).whiten(matrix[:, 1:] * scale_of(problem.start))
+        weighting = unit_weighting(problem, matrix[:, 0])
+        slopes = weighting.whiten(matrix[:, 1:] * scale_of(problem.start))
         columns = {name: j for name, j in problem.columns[0].items() if name in wanted}
         columns |= {name: problem.names.index(name) for name in wanted if name in problem.names}
         kept, others = slopes[:, list(columns.values())], np.delete(slopes, list(columns.values()), axis=1)
@@ -93,7 +106,10 @@ class Candidate:
             others = others / np.maximum(np.linalg.norm(others, axis=0), 1e-140)
             kept = kept - others @ np.linalg.lstsq(others, kept, rcond=1e-7)[0]
         places = [self.names.index(name) for name in columns]
-        information[np.ix_(places, places)] = kept.T @ kept
+        own = kept.T @ kept
+        if places and (effects := list(timing_effects(problem, problem.start))):
+            own = with_errors(own, kept.T @ weighting.whiten(np.column_stack(effects)))
+        information[np.ix_(places, places)] = own
         return information
 
     @cached_property

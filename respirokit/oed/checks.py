@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from respirokit.errors import InputError, unknown_name
 from respirokit.model.model import Model
@@ -70,12 +70,33 @@ def check_aims(study: Study) -> list[str]:
             f"{place}, robust: nothing says how uncertain the parameters are. Add spread = {{ K = 0.3 }} "
             "(relative standard deviations or ranges), an earlier experiment, or priors in the model."
         )
+    return [*_about_spread(study), *_idle_keys(study)]
+
+
+def _about_spread(study: Study) -> Iterator[str]:
+    file = study.file
     needs_spread = [name for name in file.criterion if name in ("box-hill", "buzzi-ferraris")]
-    if needs_spread and not any(c.earlier or c.spread for c in candidates):
-        return [
+    if needs_spread and not any(c.earlier or c.spread for c in study.candidates):
+        yield (
             f"With no earlier experiment and no spread, {needs_spread[0]} takes the parameters as known "
             "and so equals Hunter-Reiner up to a factor. The T criterion lets the rival adapt."
-        ]
+        )
     if file.spread and not (file.robust or needs_spread):
-        return ['spread has no effect on this design. Add robust = "mean" or "worst".']
-    return []
+        yield 'spread has no effect on this design. Add robust = "mean" or "worst".'
+
+
+def _idle_keys(study: Study) -> Iterator[str]:
+    file, limits, bench = study.file, study.file.limits, study.file.bench
+    undosed = not file.doses
+    for key, is_idle, reason in (
+        ("truth", file.truth and not study.discriminates, "no criterion tells models apart"),
+        ("sequential", file.sequential and file.experiments == 1, "there is one experiment"),
+        ("limits.total", limits.total and undosed, "it limits doses, and there are none"),
+        ("limits.gap", limits.gap and undosed, "it parts doses. For samples, use sampling.gap"),
+        ("limits.resolution", limits.resolution and undosed, "it rounds doses, and there are none"),
+        ("bench.stock", bench.stock and not bench.volume, "amounts in mL need bench.volume too"),
+    ):
+        if is_idle:
+            yield f"{key} has no effect on this design: {reason}."
+    if study.discriminates and any(dose.time_sd for dose in file.doses):
+        yield "time_sd counts for the parameters' precision. Models are compared at exact dose times."

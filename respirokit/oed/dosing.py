@@ -61,10 +61,12 @@ class Dosing:
     def doses(self, chosen: Mapping[str, float] | None = None) -> list[Dose]:
         """With the chosen numbers, or else with the parameters that stand for them."""
         known: Mapping[str, float | str] = chosen or {choice.key: choice.key for choice in self.choices}
-        return [
-            Dose(entry.state, known.get(amount.key, amount.low), known.get(time.key, time.low))
-            for entry, amount, time in zip(self.entries, self.amounts, self.times, strict=True)
-        ]
+        doses = []
+        for entry, amount, time in zip(self.entries, self.amounts, self.times, strict=True):
+            when = known.get(time.key, time.low)
+            spread = 0.0 if isinstance(when, str) else entry.time_sd
+            doses.append(Dose(entry.state, known.get(amount.key, amount.low), when, spread))
+        return doses
 
     def decode(self, points: Array, ends: Array, excess: dict[str, Array]) -> dict[str, Array]:
         """Every time and amount by its key. Limits that the repair cannot meet go into `excess`."""

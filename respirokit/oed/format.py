@@ -97,6 +97,7 @@ class DoseEntry(Section):
     state: str
     amount: Quantity
     time: Quantity | None = None
+    time_sd: NotNegative = 0.0
     stock: Positive | None = None
 
 

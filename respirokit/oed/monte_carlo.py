@@ -11,6 +11,7 @@ import numpy as np
 
 from respirokit.data.experiment import Series
 from respirokit.errors import EstimationError, InputError, SimulationError
+from respirokit.identify.dose_timing import mistimed
 from respirokit.identify.fit import Fit
 from respirokit.identify.fitting import solve
 from respirokit.identify.noise_families import check_name
@@ -72,6 +73,17 @@ class _Repeater:
         # Where the rivals fit this candidate's prediction best, as far as the design's own refits know.
         self.closest = {j: values for (k, j), values in assessment.trial.refitted.items() if k == i}
 
+    def record(self, rng: np.random.Generator) -> Array:
+        """With noise, and with each dose as far off its time as its `time_sd` allows."""
+        clean, experiments = self.clean, self.problem.experiments
+        if any(dose.time_sd for experiment in experiments for dose in experiment.doses):
+            done = [
+                mistimed(e, {j: rng.normal(0, d.time_sd) for j, d in enumerate(e.doses) if d.time_sd})
+                for e in experiments
+            ]
+            clean = self.problem.replace(experiments=done).predict(self.truth)
+        return clean + self.weighting.draw(rng)
+
     def start_as_rival(self, truth: _Repeater, known: Mapping[str, float] | None) -> Array:
         """Its best fit to another's noise-free record, which gives a rival every chance."""
         if truth.clean.size != self.clean.size:
@@ -107,8 +119,8 @@ def _repeat(
 ) -> tuple[Array, str] | str:
     """The true model's estimates and the chosen model, or why a fit failed."""
     rng = np.random.default_rng(seed)
-    observed = truth.clean + truth.weighting.draw(rng)
     try:
+        observed = truth.record(rng)
         own = truth.refit(observed, truth.truth, 1, 0)
         fits = {truth.candidate.name: own} | {
             rival.candidate.name: rival.refit(observed, start, _RIVAL_STARTS, int(rng.integers(2**31)))

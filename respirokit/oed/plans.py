@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol
 
@@ -53,6 +53,10 @@ class Layout(Protocol):
     def stride(self) -> int:
         """How many real samples each of the template's stands for."""
 
+    @property
+    def time_sds(self) -> Sequence[float]:
+        """Of the times of the template's first doses."""
+
     def prepare(self, model: Model) -> Model: ...
 
 
@@ -73,6 +77,10 @@ class Plan:
 
     def prepare(self, model: Model) -> Model:
         return model
+
+    @property
+    def time_sds(self) -> list[float]:
+        return [dose.time_sd for dose in self.template.doses]
 
     @property
     def weights(self) -> Array:

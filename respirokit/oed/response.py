@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from respirokit.data.experiment import Experiment
+from respirokit.identify.dose_timing import mistimed
 from respirokit.model.model import Model
 from respirokit.oed.plans import Layout, Plans
 from respirokit.results import Array
@@ -30,9 +31,17 @@ def _rows(simulator: Simulator, values: Values, size: int) -> Array:
 
 
 class Predictor:
-    """One model through one layout, with its derivatives by `names`."""
+    """One model through one layout, with its derivatives by `names`. `late` moves doses, by their places."""
 
-    def __init__(self, model: Model, layout: Layout, names: Sequence[str], rtol: float) -> None:
+    def __init__(
+        self,
+        model: Model,
+        layout: Layout,
+        names: Sequence[str],
+        rtol: float,
+        late: Mapping[int, float] | None = None,
+    ) -> None:
+        self.template = mistimed(layout.template, late) if late else layout.template
         self.model, self.layout, self.names, self.rtol = layout.prepare(model), layout, tuple(names), rtol
         count, order = len(self.names), list(model.outputs)
         self._columns = [
@@ -47,7 +56,7 @@ class Predictor:
 
     @cached_property
     def simulator(self) -> Simulator:
-        return self._simulator(self.layout.template)
+        return self._simulator(self.template)
 
     def predict(self, plans: Plans, values: Values) -> list[Array]:
         """By output, [plan, sample, the prediction and then its derivatives]; NaN where a run fails."""
@@ -65,7 +74,7 @@ class Predictor:
         if size <= group:
             # With the end among the times, the integrator takes the same steps whatever the others are.
             together = np.append(times, [self.layout.end] if self.model.states else [])
-            rows = _rows(self._simulator(self.layout.template.replace(times=together)), values, size)
+            rows = _rows(self._simulator(self.template.replace(times=together)), values, size)
             rows = rows[np.arange(size)[:, None], np.arange(times.size).reshape(times.shape)]
             # A formula that is undefined at one plan's time must not fail the others.
             if size == 1 or self.model.states or not np.isnan(rows[:, 0, 0]).all():

@@ -9,8 +9,9 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
+from respirokit.identify.dose_timing import STEP
 from respirokit.oed import criteria
-from respirokit.oed.candidate import scale_of
+from respirokit.oed.candidate import scale_of, with_errors
 from respirokit.oed.criteria import RIDGE, transposed
 from respirokit.oed.format import FOR_PARAMETERS
 from respirokit.oed.inflection import reliabilities
@@ -67,6 +68,19 @@ class Scorer:
             made = {id(x): Predictor(candidate.model, x, names, rtol) for x in dict.fromkeys(self.layouts)}
             self._predictors[i, slopes] = [made[id(layout)] for layout in self.layouts]
         return self._predictors[i, slopes]
+
+    @cached_property
+    def mistimed(self) -> list[list[tuple[int, Predictor]]]:
+        """By candidate and dose of uncertain time: its experiment, and the prediction with it a step off."""
+        return [
+            [
+                (k, Predictor(candidate.model, layout, (), self.rtol, {j: STEP * sd}))
+                for k, layout in enumerate(self.layouts)
+                for j, sd in enumerate(layout.time_sds)
+                if sd
+            ]
+            for candidate in self.study.candidates
+        ]
 
     @cached_property
     def columns(self) -> list[list[NDArray[np.intp]]]:
@@ -209,12 +223,26 @@ class Trial:
     def information(self, i: int) -> Array:
         """J' C^-1 J for the logarithms of a candidate's unknowns, plus that of the earlier experiments."""
         if i not in self._information:
-            self._information[i] = self._gram(i) + self.scorer.earlier(i)
+            matrix, scales = self._matrix(i, True, i), self._scales(i)[:, :, None]
+            gram = (transposed(matrix) @ matrix)[:, 1:, 1:] * scales * transposed(scales)
+            found = self._finite(gram) + self.scorer.earlier(i)
+            if self.scorer.mistimed[i]:
+                pulls = (transposed(matrix) @ self._timing_effects(i))[:, 1:] * scales
+                found = with_errors(found, self._finite(pulls))
+            self._information[i] = found
         return self._information[i]
 
-    def _gram(self, i: int) -> Array:
-        matrix, scales = self._matrix(i, True, i), self._scales(i)
-        gram = (transposed(matrix) @ matrix)[:, 1:, 1:] * scales[:, :, None] * scales[:, None, :]
+    def _timing_effects(self, i: int) -> Array:
+        """[plan, sample, dose]: the whitened change for one standard deviation of each uncertain time."""
+        levels, columns = self._levels(i), []
+        for k, predictor in self.scorer.mistimed[i]:
+            moved = predictor.predict(self.plans[k], self.case[i])
+            changes = [[np.zeros((*level.shape, 1)) for level in own] for own in levels]
+            changes[k] = [(y - level[:, :, None]) / STEP for y, level in zip(moved, levels[k], strict=True)]
+            columns.append(self._whitened(i, self.plans, changes, levels))
+        return np.concatenate(columns, axis=2)
+
+    def _finite(self, gram: Array) -> Array:
         overflowed = ~np.isfinite(gram).all(axis=(1, 2))
         self.failed |= overflowed
         gram[overflowed] = 0

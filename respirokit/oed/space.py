@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -51,6 +52,7 @@ class Space:
         choosing = self.outputs if self._measured < len(outputs) else ()
         self._output_keys = [cube.add(Choice(f"measuring {name}", "", 0, 1)) for name in choosing]
         self.template = self._template()
+        self.time_sds = [entry.time_sd for entry in setup.doses]
 
     def _lay_out_feed(self, number: int, feed: Feed) -> tuple[Feed, list[Choice], list[Choice]]:
         where, name = f"feed {number}", feed.input
@@ -194,12 +196,13 @@ class Space:
         chosen = {key: float(column[0]) for key, column in self._decode(self.even()[None])[1].items()}
         chosen |= {name: min(max(known[name], c.low), c.high) for name, c in self.values.items()}
         timed = list(zip(self.dosing.doses(chosen), self.dosing.times, strict=True))
-        sums: dict[tuple[str, float], float] = {}
+        sums: dict[tuple[str, float], Dose] = {}
         for dose, time in timed:
             earliest = min(t.low for other, t in timed if other.state == dose.state)
             key = (dose.state, earliest if time.free else time.low)
-            sums[key] = sums.get(key, 0.0) + float(dose.amount)
-        doses = [Dose(state, amount, time) for (state, time), amount in sums.items()]
+            before = sums.get(key, replace(dose, amount=0.0, time=key[1]))
+            sums[key] = replace(before, amount=float(before.amount) + float(dose.amount))
+        doses = list(sums.values())
         return self._plan(chosen, doses, self.schedule.grid, self.outputs[: self._measured], self.end)
 
     def _plan(

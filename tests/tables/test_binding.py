@@ -176,6 +176,16 @@ def test_a_concentration_clearly_below_zero(states, derivatives, warned):
     assert any("below zero" in text for text in rk.simulate(model, np.linspace(0, 20, 21)).warnings) == warned
 
 
+def test_a_fit_that_drives_an_unmeasured_concentration_below_zero():
+    states = {"S": {"initial": 10, "unit": "mg/L"}, "P": 0}
+    content = {"parameters": {"k": 1}, "derivatives": {"S": "-k", "P": "k"}, "outputs": {"P": "P"}}
+    times = np.arange(10.0)
+    found = rk.fit(
+        rk.Model({"states": states, **content}), rk.Experiment(times, data={"P": 2 * times + 0.01})
+    )
+    assert any("below zero: S" in text for text in found.warnings)
+
+
 def test_in_before_a_unit_may_be_the_influent(bound):
     model = rk.Model(TANK | {"inputs": {"D": 0, "S_in": {"value": 0, "unit": "mg/L"}}, "outputs": {"S": "S"}})
     found, _ = bound("t (h),S in g/L,S_in_g_L\n0,1,5\n1,2,5\n", model)

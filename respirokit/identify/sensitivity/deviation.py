@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from respirokit.data.experiment import Experiment
 from respirokit.errors import InputError
 from respirokit.identify.sensitivity.study import Names, Study, Subject
+from respirokit.keywords import suggesting
 from respirokit.results import Array, Grid, Result
 
 Table = Mapping[str, Mapping[str, Array]]
@@ -60,6 +61,7 @@ class LargeDeviation(Result):
         return {key: getattr(self, key) for key in ("deviations", "mean_change", "mean_absolute_change")}
 
 
+@suggesting
 def large_deviation(
     subject: Subject,
     experiment: Experiment | ArrayLike | None = None,

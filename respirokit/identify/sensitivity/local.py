@@ -13,6 +13,7 @@ from respirokit.errors import InputError, unknown_name
 from respirokit.identify.objective import Weighting
 from respirokit.identify.sensitivity.study import Names, Study, Subject
 from respirokit.identify.sensitivity.subsets import Subset, best_subsets, collinearity_index, unit_gram
+from respirokit.keywords import suggesting
 from respirokit.results import Array, Grid, Result, show
 
 # Without a noise level, a parameter with less than this share of the top importance is not estimated.
@@ -149,6 +150,7 @@ class Sensitivity(Result):
         return found | {key: getattr(self, key) for key in (*keys, *curves)}
 
 
+@suggesting
 def sensitivity(
     subject: Subject,
     experiment: Experiment | ArrayLike | None = None,

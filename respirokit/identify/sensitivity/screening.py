@@ -19,6 +19,7 @@ from respirokit.identify.sensitivity.study import (
     run_groups,
     unit_cube,
 )
+from respirokit.keywords import suggesting
 from respirokit.parallel import Executor
 from respirokit.results import Grid
 
@@ -60,6 +61,7 @@ class Morris(Indices):
         ]
 
 
+@suggesting
 def morris(
     subject: Subject,
     experiment: Experiment | ArrayLike | None = None,

@@ -21,6 +21,7 @@ from respirokit.identify.sensitivity.study import (
     run_groups,
     unit_cube,
 )
+from respirokit.keywords import suggesting
 from respirokit.parallel import Executor
 from respirokit.results import Array, Grid
 
@@ -61,6 +62,7 @@ class Sobol(Indices):
         }
 
 
+@suggesting
 def sobol(
     subject: Subject,
     experiment: Experiment | ArrayLike | None = None,

@@ -25,6 +25,7 @@ from respirokit.identify.structural.survey import LOCAL_SECONDS, Survey, rank_of
 from respirokit.identify.structural.switches import smoothed
 from respirokit.identify.structural.system import System
 from respirokit.identify.structural.uniqueness import Question, decide
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.progress import track
 
@@ -55,6 +56,7 @@ class _Study:
             raise EstimationError(f"{self.model.name}: its switches could not be followed in time.") from None
 
 
+@suggesting
 def identifiability(
     model: Problem | Model | PathLike,
     experiments: int | Experiment | Sequence[Experiment] = 1,
