@@ -7,7 +7,11 @@ After a change, run scripts/write_api.py, which writes their stub and their refe
 from importlib import import_module
 from typing import Any
 
+from respirokit.installation import explain_missing_runtime as _explain_missing_runtime
+
 __version__ = "0.2.0"
+
+_explain_missing_runtime()
 
 # Topic -> module -> names.
 _EXPORTS = {
@@ -26,6 +30,7 @@ _EXPORTS = {
         "data.record": "Record",
         "data.experiment": "Experiment Series Dose Input",
         "simulate.inputs": "read_inputs",
+        "identify.tables": "read_experiments",
     },
     "Models": {
         "model.model": "load_model Model",

@@ -24,6 +24,7 @@ def build_app() -> typer.Typer:
     import pkgutil
 
     from respirokit.cli import commands
+    from respirokit.cli.wildcards import expanding
 
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -34,7 +35,8 @@ def build_app() -> typer.Typer:
         """Fit respirograms, choose a model and design the next experiment. Start with: respirokit demo"""
 
     for module in pkgutil.iter_modules(commands.__path__):
-        app.command()(getattr(importlib.import_module(f"{commands.__name__}.{module.name}"), module.name))
+        command = getattr(importlib.import_module(f"{commands.__name__}.{module.name}"), module.name)
+        app.command()(expanding(command))
     return app
 
 

@@ -62,6 +62,7 @@ def models(
     if save:
         written = spreadsheet.write_model(loaded, save, overwrite=overwrite)
         print(f"Wrote {written}", file=sys.stderr if as_json or toml else sys.stdout)
+        overwrite = overwrite and out is not None  # It has served its purpose.
     if toml:
         as_shipped = model in library_names() and not (values or reduce)
         text = (LIBRARY / f"{model}.toml").read_text("utf-8") if as_shipped else loaded.to_toml()
