@@ -15,6 +15,7 @@ from .data.experiment import Series as Series
 from .data.experiment import Dose as Dose
 from .data.experiment import Input as Input
 from .simulate.inputs import read_inputs as read_inputs
+from .identify.tables import read_experiments as read_experiments
 from .model.model import load_model as load_model
 from .model.model import Model as Model
 from .model.petersen import models as models

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
+from respirokit.keywords import suggesting
+
 T = TypeVar("T")
 Display = Callable[[Iterable[Any], str, int | None], Iterable[Any]]
 
@@ -30,6 +32,7 @@ def displaying(display: Display) -> Iterator[None]:
         _display.reset(token)
 
 
+@suggesting
 @contextmanager
 def show_progress() -> Iterator[None]:
     """Draw progress bars on standard error for the work inside the block, if that is a terminal."""

@@ -1,13 +1,12 @@
 """The command lines that give the page's results again."""
 
-import os
 import re
-import shlex
 from collections.abc import Iterator, Mapping
 from pathlib import PurePosixPath
 from typing import Any
 
-from respirokit.app.fields import offered, written
+from respirokit.app.fields import offered
+from respirokit.command_line import as_options
 from respirokit.respirometry.fit.candidates import AUTOMATIC
 
 
@@ -26,28 +25,5 @@ def design_words(analysis: str, keywords: Mapping[str, Any], folder: str) -> lis
 
 
 def _options(keywords: Mapping[str, Any]) -> Iterator[str]:
-    for key, value in keywords.items():
-        option = "pulse" if key == "pulses" else key.replace("_", "-")
-        if key == "known":
-            for name, held in value.items():
-                yield from ("--fix", f"{name}={written(held)}")
-        elif key == "models":
-            if offered(value) != [AUTOMATIC]:
-                yield from ("--models", ",".join(offered(value)))
-        elif key == "blank":
-            yield from ("--blank", ",".join(value))
-        elif key == "nitrifying":
-            yield "--nitrifying" if value else "--inhibited"
-        elif isinstance(value, bool):
-            yield f"--{option}" if value else f"--no-{option}"
-        else:
-            yield f"--{option}"
-            for item in value if isinstance(value, list | tuple) else [value]:
-                yield item if isinstance(item, str) else written(item)
-
-
-def line(words: list[str], windows: bool = os.name == "nt") -> str:
-    """Quoted for this computer's shell. On Windows no file's name holds a double quote."""
-    if not windows:
-        return shlex.join(words)
-    return " ".join(word if re.fullmatch(r"[\w.:/+-]+", word) else f'"{word}"' for word in words)
+    given = {key: offered(value) if key == "models" else value for key, value in keywords.items()}
+    return as_options({key: value for key, value in given.items() if (key, value) != ("models", [AUTOMATIC])})

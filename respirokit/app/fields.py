@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from respirokit.command_line import written
 from respirokit.data.record import KINDS
 from respirokit.data.units import AIR_SATURATION
 from respirokit.errors import InputError
@@ -71,11 +72,6 @@ def _names(text: str) -> list[str]:
 
 def _yes(text: str) -> bool:
     return text == "yes"
-
-
-def written(value: float) -> str:
-    """The shortest text that gives the same number again."""
-    return repr(float(value) + 0.0).removesuffix(".0")
 
 
 @dataclass(frozen=True)

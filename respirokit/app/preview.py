@@ -8,8 +8,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from respirokit.app.fields import READING, RECOGNISING, WINDOW, EntryError, parsed, written
+from respirokit.app.fields import READING, RECOGNISING, WINDOW, EntryError, parsed
 from respirokit.app.wording import explained
+from respirokit.command_line import written
 from respirokit.data.choosing import choose_time, time_candidates
 from respirokit.data.column import Column
 from respirokit.data.log import Log

@@ -11,10 +11,11 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from respirokit.app import commands, fields
-from respirokit.app.fields import Entries, EntryError, Field, parsed, written
+from respirokit.app.fields import Entries, EntryError, Field, parsed
 from respirokit.app.preview import Preview, look
 from respirokit.app.wording import named_in
 from respirokit.app.work import Analysed, Designed, OwnModel, Request, Source
+from respirokit.command_line import written
 from respirokit.datasets.simulated import DEMO_FILE, demo
 from respirokit.errors import InputError
 from respirokit.respirometry.bench import SUBSTRATES

@@ -12,6 +12,7 @@ from typing import Any
 from respirokit import __version__
 from respirokit.app import commands
 from respirokit.app.fields import offered
+from respirokit.command_line import line
 from respirokit.errors import InputError
 from respirokit.files import read_toml
 from respirokit.model.model import Model, is_reactor
@@ -141,7 +142,7 @@ def run_design(analysed: Analysed, keywords: Mapping[str, Any]) -> Designed:
 
 
 def command_lines(results: Sequence[Analysed | Designed]) -> str:
-    return "\n".join(commands.line(result.words) for result in results)
+    return "\n".join(line(result.words) for result in results)
 
 
 def command_file(results: Sequence[Analysed | Designed]) -> bytes:

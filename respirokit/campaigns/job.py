@@ -3,7 +3,7 @@
 import json
 import threading
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from respirokit.errors import RespirokitError
@@ -22,6 +22,8 @@ class Job:
     name: str
     run: Run
     options: Mapping[str, Any]
+    dated: bool = False
+    """By the sample sheet, for which the date order then served."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,9 @@ def work(extend: Extension | None, with_report: bool, job: Job) -> Done:
     try:
         with _one_at_a_time:
             analysis = analyse(job.run, **job.options)
+            if job.dated:
+                notes = tuple(text for text in analysis.notes if "--date-order was not used" not in text)
+                analysis = replace(analysis, notes=notes)
             analysis = extend(analysis) if extend else analysis
             content = {
                 "respirograms": [r.to_dict() for r in analysis.respirograms],

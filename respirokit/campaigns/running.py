@@ -169,7 +169,7 @@ class _Run:
                 self.accept(failed(entry.name, error))
             else:
                 own = {name: options[name] for name in (*_ANALYSING, "temperature")}
-                yield Job(entry.name, run.named(entry.name), own)
+                yield Job(entry.name, run.named(entry.name), own, bool(entry.sample and entry.sample.date))
 
     def accept(self, done: Done) -> None:
         entry = self.entries[done.name]

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from respirokit.errors import InputError
+from respirokit.keywords import suggesting
 from respirokit.results import Array
 
 
@@ -30,6 +31,7 @@ def _vector(content: ArrayLike, what: str, size: int | None = None, missing: boo
     return array
 
 
+@suggesting
 @dataclass(frozen=True)
 class Dose:
     """At `time`, add `amount` to a state, or apply one of the model's [doses] by its name.
@@ -52,6 +54,7 @@ class Dose:
             raise InputError(f"The dose of {self.state}: time_sd must be zero or more, for a fixed time.")
 
 
+@suggesting
 class Input:
     """A known signal: joined by straight lines or held in steps, and constant beyond its ends."""
 
@@ -78,6 +81,7 @@ class Input:
         return values[left] + slope * (times - knots[left]), slope
 
 
+@suggesting
 class Series:
     """Measurements of one output on its own times, with their standard deviations if those are known.
 
@@ -112,6 +116,7 @@ class Series:
         return other
 
 
+@suggesting
 class Experiment:
     """Doses, inputs and sampling times, and the measurements if it has been carried out.
 

@@ -9,6 +9,7 @@ import numpy as np
 from respirokit.data import units
 from respirokit.data.experiment import Input
 from respirokit.errors import InputError, unknown_name
+from respirokit.keywords import suggesting
 from respirokit.results import Array, Grid, Result, show
 
 KINDS = {
@@ -20,6 +21,7 @@ KINDS = {
 _ROWS_SHOWN = 3
 
 
+@suggesting
 @dataclass(frozen=True, repr=False, eq=False)
 class Record(Result):
     """A signal against time, from `read` or from your own lists, arrays or pandas Series.

@@ -27,7 +27,6 @@ SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 WILD_FACTOR = 1e6
 
 _OXYGEN_DEMANDS = ("O2", "COD", "BOD")
-_SATURATION = "% air saturation"
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 
 _TIME_SPELLINGS = {

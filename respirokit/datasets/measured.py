@@ -10,6 +10,7 @@ from typing import NamedTuple
 from respirokit.data.reader import read
 from respirokit.data.record import Record
 from respirokit.errors import InputError
+from respirokit.keywords import suggesting
 
 _REPOSITORY = "stijnvanhoey/phd_ipynb_respiro_showcases"
 _ORIGIN = f"https://raw.githubusercontent.com/{_REPOSITORY}/24596f098d161ed97f9f4fcc275d59f2a34e5b1c"
@@ -55,6 +56,7 @@ _DECUBBER = _File(
 )
 
 
+@suggesting
 def cierkens(signal: str = "DO", *, download: bool = True) -> Dataset:
     """One acetate pulse measured by Cierkens et al., in minutes.
 
@@ -65,6 +67,7 @@ def cierkens(signal: str = "DO", *, download: bool = True) -> Dataset:
     return Dataset(replace(record, notes=(*record.notes, credit)), (58.48,), (0.0,), 675.0, credit)
 
 
+@suggesting
 def decubber(signal: str = "DO", *, download: bool = True) -> Dataset:
     """Five acetate pulses measured by Decubber, in seconds.
 

@@ -12,6 +12,7 @@ from respirokit.datasets.measured import Dataset
 from respirokit.errors import InputError
 from respirokit.files import PathLike
 from respirokit.identify.noise import Noise
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.simulate.simulator import simulate
 
@@ -21,6 +22,7 @@ DEMO_TRUTH = {"OUR_max": 0.6, "K": 0.35, "BOD": 11.0, "tau": 0.6, "OUR_end": 0.1
 _YIELD, _BIOMASS = 0.78, 900.0
 
 
+@suggesting
 def simulated(
     model: Model | PathLike = "single-monod",
     values: Mapping[str, float] | None = None,
@@ -44,6 +46,7 @@ def simulated(
     return Dataset(record, (demand / (1 - _YIELD),) if demand else (), (0.0,), _BIOMASS, credit, model.values)
 
 
+@suggesting
 def demo() -> Dataset:
     """The bundled, simulated acetate pulse: a baseline, a start-up lag, AR(1) noise and two spikes."""
     credit = "Simulated, not measured: single Monod with a start-up lag."

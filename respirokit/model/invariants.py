@@ -9,6 +9,7 @@ from symengine import Expr
 
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.algebra import default_point, row_reduced, scaled, summed, value_at, written
 from respirokit.model.model import Model, load_model
 from respirokit.results import Grid, Result
@@ -51,6 +52,7 @@ class Invariants(Result):
         return [verdict, Grid(["invariant", "its rate of change"], rows)] if rows else [verdict]
 
 
+@suggesting
 def invariants(model: Model | PathLike, basis: Sequence[str] = ()) -> Invariants:
     """zeta = x_b - Y_b Y_a^-1 x_a, whose dynamics hold no reaction rate.
 

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike, parse_toml, read_toml
+from respirokit.keywords import suggesting
 from respirokit.model.equations import Equations, resolve
 from respirokit.model.expressions import parse
 from respirokit.model.format import CandidateTable, InputDefault, ModelFile, Output, Parameter, Process, State
@@ -27,6 +28,7 @@ _REACTOR_KEYS = frozenset({"kinetics", "tanks", "beds", "settlers"})
 _SBML_SUFFIXES = (".xml", ".sbml")
 
 
+@suggesting
 class Model:
     """States, parameters, inputs, processes and outputs. Every change returns a new Model.
 
@@ -322,6 +324,7 @@ def _library_model(name: str) -> Model:
     return Model(*read_content(name))
 
 
+@suggesting
 def load_model(source: Model | PathLike) -> Model:
     """The model of a library name, or of a file: a model or reactor in TOML, a spreadsheet, or SBML."""
     if isinstance(source, Model):

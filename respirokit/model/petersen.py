@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from respirokit.keywords import suggesting
 from respirokit.model.continuity import Continuity, continuity
 from respirokit.model.model import Model, library_names, load_model
 from respirokit.results import Grid, Result, show_interval
@@ -140,6 +141,7 @@ class Catalogue(Result):
         return [Grid(["model", "description"], rows), "Show one with: respirokit models NAME"]
 
 
+@suggesting
 def models() -> Catalogue:
     """The models of the library."""
     return Catalogue({name: load_model(name) for name in library_names()})

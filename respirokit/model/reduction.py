@@ -12,6 +12,7 @@ import symengine as se
 
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.algebra import default_point, is_zero, row_reduced, value_at, written
 from respirokit.model.expressions import names_in, parse
 from respirokit.model.model import Model, load_model
@@ -19,6 +20,7 @@ from respirokit.model.model import Model, load_model
 _ZERO = se.Integer(0)
 
 
+@suggesting
 def reduce_order(model: Model | PathLike, states: Sequence[str], measured: Sequence[str] = ()) -> Model:
     """`model` without `states`, each of which is used up at once by one process or leaves at once as a gas.
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike, write_files
+from respirokit.keywords import suggesting
 from respirokit.model.expressions import CONSTANTS, names_in, parse
 from respirokit.model.sheet_files import Block, Row, csv_bytes, read_rows, xlsx_bytes
 
@@ -51,6 +52,7 @@ def read_matrix(path: PathLike) -> dict[str, Any]:
     return content
 
 
+@suggesting
 def write_model(model: "Model | PathLike", path: PathLike, *, overwrite: bool = False) -> Path:
     """Write the whole model as .xlsx, .csv, .tsv or .toml, so that `load_model` gives it back."""
     from respirokit.model.model import load_model

@@ -15,6 +15,7 @@ from numbers import Integral
 from typing import Any, ClassVar, Protocol, TypeAlias
 
 from respirokit.errors import InputError
+from respirokit.keywords import suggesting
 from respirokit.parallel.task import follow_parent
 
 _IDLE_SECONDS = 60
@@ -38,6 +39,7 @@ def ambient() -> Executor:
     return _ambient.get()
 
 
+@suggesting
 @contextmanager
 def using(executor: Executor) -> Iterator[None]:
     """Make `executor` that of all work in the block which names none. None changes nothing."""

@@ -132,7 +132,17 @@ def analyse(
     converted = any(read_as_saturation(run.liveliest.record) for run in runs)
     notes = [text for text in notes if unread not in text]
     notes += unused_options(options | {"substrate": substrate} | ({} if converted else reading), jobs, fitted)
-    return Analysis(tuple(against_the_first(fitted)), tuple(notes), options | reading)
+    named = {"models": _as_written(models), "noise": noise if isinstance(noise, str) else None}
+    return Analysis(tuple(against_the_first(fitted)), tuple(notes), options | named | reading)
+
+
+def _as_written(models: Sequence[Model | PathLike] | None) -> list[str] | None:
+    """As --models takes them. A Model that came from no file goes by its name."""
+    listed = [models] if isinstance(models, str | os.PathLike | Model) else models or []
+    return [
+        (one.source if os.path.isfile(one.source) else one.name) if isinstance(one, Model) else os.fspath(one)
+        for one in listed
+    ] or None
 
 
 def _respirogram(offer: Offer, fast: bool, entry: Entry) -> Respirogram:

@@ -36,7 +36,7 @@ class Respirogram(Result):
     `answers` are those of the `test`, in the field's units, and `left_out` says why others are not given.
     `remarks` say what was recognised and what the answers assume. `vessel` and `group` name the vessel and
     its replicates. `bench` holds the further quantities that were given. `candidates` holds each model's
-    [candidate] table.
+    [candidate] table, and `asked` the options of the analysis.
     """
 
     file: str
@@ -63,6 +63,7 @@ class Respirogram(Result):
     group: str = ""
     bench: Mapping[str, Any] = field(default_factory=dict)
     candidates: Mapping[str, CandidateTable] = field(default_factory=dict)
+    asked: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.instrument:

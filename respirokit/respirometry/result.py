@@ -28,11 +28,12 @@ class Analysis(Result):
 
     def __post_init__(self) -> None:
         files = {r.file for r in self.respirograms}
-        if len(set(map(os.path.basename, files))) == len(files):
-            labelled = (
-                r if r.label else replace(r, label=os.path.basename(r.file)) for r in self.respirograms
-            )
-            object.__setattr__(self, "respirograms", tuple(labelled))
+        distinct = len(set(map(os.path.basename, files))) == len(files)
+        entries = (
+            replace(r, label=r.label or os.path.basename(r.file) * distinct, asked=r.asked or self.options)
+            for r in self.respirograms
+        )
+        object.__setattr__(self, "respirograms", tuple(entries))
 
     @cached_property
     def replicates(self) -> tuple[Replicates, ...]:

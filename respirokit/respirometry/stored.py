@@ -11,6 +11,7 @@ from respirokit.errors import InputError
 from respirokit.files import PathLike
 from respirokit.identify.fit import Fit
 from respirokit.identify.stored import Arrays, Content, load_fit, store_fit
+from respirokit.keywords import suggesting
 from respirokit.model.format import CandidateTable
 from respirokit.respirometry.instruments import instrument_for
 from respirokit.respirometry.quantities import Answer
@@ -83,6 +84,7 @@ def _load_respirogram(stored: Content, shown: Content, arrays: Arrays) -> Respir
     )
 
 
+@suggesting
 def load(path: PathLike) -> "Fit | Analysis | Design | PetabFit | Evaluation":
     """The fit, evaluation, analysis or design in a saved result.json, or in the folder that holds one."""
     file = Path(path) / "result.json" if Path(path).is_dir() else Path(path)

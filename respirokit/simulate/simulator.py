@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from respirokit.data.experiment import Experiment, Input
 from respirokit.errors import InputError, SimulationError, unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.results import Array
 from respirokit.simulate.program import program
@@ -24,6 +25,7 @@ DEFAULT_FLOOR = 1e-5
 _LEAST_THREADED_WORK = 20_000
 
 
+@suggesting
 class Simulator:
     """Compiled code for one model and experiment.
 
@@ -185,6 +187,7 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads)
 
 
+@suggesting
 def simulate(
     model: Model | PathLike,
     experiment: Experiment | ArrayLike,

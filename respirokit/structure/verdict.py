@@ -18,6 +18,7 @@ from respirokit.errors import InputError, SimulationError
 from respirokit.identify.fit import Fit
 from respirokit.identify.minimise import descend
 from respirokit.identify.objective import Objective, Weighting
+from respirokit.keywords import suggesting
 from respirokit.parallel.task import one_blas_thread
 from respirokit.results import Array, Grid, Result
 from respirokit.structure.adequacy import Misfit, misfit, moving
@@ -234,6 +235,7 @@ def _slight_gains(
     return found
 
 
+@suggesting
 def compare(
     fits: Mapping[str, Fit] | Sequence[Fit],
     *,
@@ -277,6 +279,7 @@ def compare(
     return Verdict(scores, tuple(rivals), margin, worst, noise, set_aside)
 
 
+@suggesting
 def criteria(fits: Mapping[str, Fit] | Sequence[Fit], *, tail: Array | None = None) -> APosteriori:
     """The book's a posteriori methods, on plain least-squares residuals. GIC needs the zero `tail`."""
     from respirokit.structure.a_posteriori import a_posteriori

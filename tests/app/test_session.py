@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from respirokit import command_line
 from respirokit.app import commands, fields, plots, work
 from respirokit.app.fields import EntryError
 from respirokit.app.jobs import Cancelled, Job
@@ -190,7 +191,7 @@ def test_a_bad_model_file_is_refused_by_its_name(session, content, cause):
 
 @given(st.floats(allow_nan=False, allow_infinity=False))
 def test_a_number_survives_being_written(value):
-    assert fields.number(fields.written(value)) == value
+    assert fields.number(command_line.written(value)) == value
 
 
 @pytest.mark.parametrize("text", ["2,500", "nan", "inf", "5 mg", "1,2,3", "1.234,5"])
@@ -201,7 +202,9 @@ def test_a_doubtful_number_is_refused(text):
 
 def test_windows_gets_its_own_quotes():
     words = ["respirokit", "analyse", "my run's & co.csv", "--models", "a,b"]
-    assert commands.line(words, windows=True) == '''respirokit analyse "my run's & co.csv" --models "a,b"'''
+    assert (
+        command_line.line(words, windows=True) == '''respirokit analyse "my run's & co.csv" --models "a,b"'''
+    )
 
 
 @given(st.integers(2, 50_000), st.floats(0, 1))

@@ -41,9 +41,39 @@ def test_the_protocol_s_last_step_analyses_the_record_to_the_promised_precision(
         "new.csv", np.c_[times, our], delimiter=",", header="time (min),OUR_ex (mg/L/min)", comments=""
     )
     words = shlex.split(found.protocol[-1].partition("respirokit ")[2].replace("FILE", "new.csv"))
-    (result,) = cli(*words, "--models", "single-monod", "--json").json["respirograms"]
+    (result,) = cli(*words, "--json").json["respirograms"]
+    assert list(result["fits"]) == ["first-order", "single-monod"]
     K = result["fits"]["single-monod"]["parameters"]["K"]
     assert K["stderr"] / K["value"] == pytest.approx(found.relative_sd["K"], rel=0.25)
+
+
+def test_the_last_step_keeps_what_the_analysis_was_told_also_after_saving(cli):
+    model = rk.load_model("single-monod").to_dict() | {"name": "mine"}
+    rk.write_model(rk.Model(model), "my model.toml")
+    told = {"biomass": "1.5 g/L", "known": {"tau": "30 s"}, "noise": "white", "drift": False}
+    rk.analyse(simulated().record, models=["my model.toml"], dose=50, recommend=False, **told).save("saved")
+    last = next_experiment(rk.load("saved").respirograms[0], doses=2, **QUICK).protocol[-1]
+    wanted = [
+        "--models",
+        "my model.toml",
+        "--biomass",
+        "1500",
+        "--fix",
+        "tau=30 s",
+        "--noise",
+        "white",
+        "--no-drift",
+    ]
+    assert shlex.split(last)[-len(wanted) :] == wanted
+
+
+@pytest.mark.parametrize(
+    ("options", "name"),
+    [({"lowest_do": 3}, "--lowest-do"), ({"volume": 2}, "--volume"), ({"gap": 2, "doses": 1}, "--gap")],
+)
+def test_a_limit_without_effect_is_named(pulse, options, name):
+    warnings = next_experiment(pulse, **options, **QUICK).warnings
+    assert [text.split()[0] for text in warnings if "was not used" in text] == [name]
 
 
 @pytest.mark.parametrize(

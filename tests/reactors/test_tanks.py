@@ -138,7 +138,8 @@ def test_a_closed_loop_conserves_cod(flow, first, second):
         sum(v * (x[f"S_{c}"] + x[f"X_{c}"] - x[f"S_O_{c}"]) for c, v in volumes.items()),
         398 * first + 148 * second,
     )
-    assert not run.warnings
+    # Nothing aerates the loop, and its growth does not stop without oxygen.
+    assert [text.partition(" from")[0] for text in run.warnings] == ["A concentration goes below zero: S_O_a"]
 
 
 def test_a_plant_keeps_its_composition_and_survives_toml_and_pickling():

@@ -22,6 +22,7 @@ from respirokit.exchange.petab.tables import Row, by_identifier, read_files
 from respirokit.exchange.sbml.system import System
 from respirokit.exchange.support import unsupported
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.expressions import names_in
 from respirokit.results import Array
 
@@ -218,6 +219,7 @@ def _observable(name: str, row: Row) -> Observable:
     return Observable(row.place, formula, noise, transformation, distribution, tuple(placeholders))
 
 
+@suggesting
 def read_petab(path: PathLike) -> PetabProblem:
     """The PEtab (version 1) problem of a YAML file, with `evaluate()` and `fit()`."""
     return PetabProblem(Sources(os.fspath(path)))

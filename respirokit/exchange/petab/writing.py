@@ -20,6 +20,7 @@ from respirokit.files import PathLike, write_files
 from respirokit.identify.fit import Fit
 from respirokit.identify.noise import Noise
 from respirokit.identify.problem import Block, Problem
+from respirokit.keywords import suggesting
 from respirokit.model.expressions import TIME, substitute
 from respirokit.model.format import Parameter
 from respirokit.model.model import Model
@@ -43,6 +44,7 @@ problems:
 Table = list[dict[str, Any]]
 
 
+@suggesting
 def write_petab(source: Problem | Fit, directory: PathLike, *, overwrite: bool = False) -> Conversion:
     """Write problem.yaml, model.xml and the four tables. The warnings say what had to change."""
     fit = source if isinstance(source, Fit) else None

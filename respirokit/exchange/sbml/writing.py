@@ -16,6 +16,7 @@ from respirokit.exchange.sbml import mathml
 from respirokit.exchange.sbml.document import NAMESPACE
 from respirokit.exchange.support import Names, require
 from respirokit.files import PathLike, write_files
+from respirokit.keywords import suggesting
 from respirokit.model.expressions import CONSTANTS, substitute
 from respirokit.model.model import Model, load_model
 from respirokit.model.rate_laws import RATE_LAWS
@@ -25,6 +26,7 @@ _IN_SBML = ("initial", "value", "rate", "stoichiometry", "expression")
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
+@suggesting
 def write_sbml(model: Model | PathLike, path: PathLike, *, overwrite: bool = False) -> Path:
     """Write the model as an SBML file, which `load_model` reads back."""
     target = Path(path)

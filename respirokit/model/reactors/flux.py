@@ -9,6 +9,7 @@ import symengine as se
 
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.algebra import default_point, value_at
 from respirokit.model.expressions import parse
 from respirokit.model.model import Model, load_model
@@ -102,6 +103,7 @@ class FluxAnalysis(Result):
         return [verdict, Grid(["quantity", "value"], rows, f"With the {self.law} law")]
 
 
+@suggesting
 def flux_analysis(
     source: Model | PathLike, values: Mapping[str, float] | None = None, *, settler: str | None = None
 ) -> FluxAnalysis:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,8 +15,10 @@ from respirokit.data.experiment import Dose, Experiment
 from respirokit.errors import InputError
 from respirokit.identify.fit import Fit
 from respirokit.identify.noise import usual_step
+from respirokit.keywords import not_used
 from respirokit.model.equations import AMOUNT
 from respirokit.model.model import Model
+from respirokit.oed import Design
 from respirokit.respirometry.fit.measurement import DOSE, UPTAKE
 from respirokit.simulate.simulator import simulate
 
@@ -24,6 +26,7 @@ PLACE = "the next experiment"
 RESTS_ON_A_MISFIT = "This design rests on {}, which does not fit the data. Find a model that does first."
 # The weight of the target beside that of all kinetic parameters, so that those are not given up for it.
 WEIGHT_OF_TARGET = 0.8
+LOWEST_DO = 2.0
 _USUAL_DOSES, _MOST_DOSES = 5, 20
 _MOST_GRAB_SAMPLES, _MOST_DESIGNED_SAMPLES = 30, 200
 _OXYGEN = re.compile(r"DO|O2?|[SC]_?O2?|oxygen", re.IGNORECASE)
@@ -62,6 +65,24 @@ class Allowance:
             raise InputError(f"--doses must be a whole number from 1 to {_MOST_DOSES}, not {self.doses}.")
 
 
+def unused_limits(allowed: Allowance, fit: Fit, found: Design) -> Iterator[str]:
+    logs_do = "DO" in fit.model.outputs
+    dosed = bool(found._study.file.doses)
+    scheduled = dosed or bool(found.settings)
+    undosed = "the design has no doses"
+    for name, is_idle, reason in (
+        ("lowest_do", allowed.lowest_do != LOWEST_DO and not logs_do, "the record is not of DO"),
+        ("volume", allowed.volume and not allowed.stock, "amounts in mL need --stock too"),
+        ("gap", allowed.gap and allowed.doses == 1, "there is one dose"),
+        *(
+            (name, getattr(allowed, name) and not scheduled, undosed)
+            for name in ("total", "doses", "gap", "stock")
+        ),
+    ):
+        if is_idle:
+            yield not_used(name, reason)
+
+
 def with_a_sample(fit: Fit) -> tuple[Fit, list[str]]:
     """A logged batch without doses gets one, of the states that it uses up; and those states."""
     model, done = fit.model, fit.problem.experiments[-1]
@@ -80,15 +101,18 @@ def with_a_sample(fit: Fit) -> tuple[Fit, list[str]]:
     return _with_model(fit, content) if used else fit, used
 
 
-def setup_after(fits: list[Fit], allowed: Allowance) -> dict[str, Any]:
-    """The arguments of `design` that say what may vary, on which models, and against which experiment."""
+def setup_after(fits: list[Fit], allowed: Allowance, rough: bool) -> dict[str, Any]:
+    """The arguments of `design` that say what may vary, on which models, and against which experiment.
+
+    If `rough`, new doses are timed no better than the earlier ones.
+    """
     model, done = fits[0].model, fits[0].problem.experiments[-1]
     start = float(max(done.start, min(0.0, done.times.min())) if model.states else done.times.min())
     duration, interval = allowed.duration or float(done.times.max() - start), usual_step(np.sort(done.times))
     if not duration > 0:
         raise InputError(f"All measurements of {model.name} are at one time. Give --duration.")
     keys: dict[str, Any] = {"start": start, "duration": duration, "inputs": done.inputs}
-    values, given = dict(done.values), _earlier_doses(fits[0])
+    values, given = dict(done.values), _earlier_doses(fits[0], rough)
     if not given and _starts_with_a_dose(model):
         fits, given = [_started_by_dose(fit) for fit in fits], [Dose(DOSE, 1.0, start)]
         values[_INITIAL_SHARE] = 0.0
@@ -116,7 +140,7 @@ def round_step(largest: float) -> float:
     return max(factor * power for factor in (1, 2, 5) if factor * power <= largest * (1 + 1e-9))
 
 
-def _earlier_doses(fit: Fit) -> list[Dose]:
+def _earlier_doses(fit: Fit, rough: bool) -> list[Dose]:
     """Those of the last experiment, in numbers."""
     done, equations = fit.problem.experiments[-1], fit.model.equations()
     known = fit.model.values | dict(done.values)
@@ -128,7 +152,7 @@ def _earlier_doses(fit: Fit) -> list[Dose]:
             return quantity
         return float(equations.parse_constant(quantity, PLACE).subs(values))
 
-    doses = [Dose(d.state, number(d.amount), number(d.time)) for d in done.doses]
+    doses = [Dose(d.state, number(d.amount), number(d.time), d.time_sd * rough) for d in done.doses]
     return sorted((d for d in doses if float(d.amount) > 0), key=lambda d: d.time)
 
 
@@ -172,10 +196,10 @@ def _dosing(given: Sequence[Dose], start: float, duration: float, allowed: Allow
     amount = {"max": most} | ({} if allowed.pipette else {"step": most / 100})
     # A dose that only the last few samples see would stake everything on its timing.
     times = {"min": first, "max": first + 0.95 * (start + duration - first), "step": tick}
-    later = {"state": given[0].state, "amount": amount, "time": times}
+    later = {"state": given[0].state, "amount": amount, "time": times, "time_sd": max(d.time_sd for d in own)}
     opening = later | {"amount": amount | {"min": most / 20}, "time": first}
     others = [
-        {"state": dose.state, "amount": dose.amount, "time": dose.time}
+        {"state": dose.state, "amount": dose.amount, "time": dose.time, "time_sd": dose.time_sd}
         for dose in given
         if dose not in own and float(dose.time) <= start + duration
     ]

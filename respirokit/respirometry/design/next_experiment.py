@@ -13,18 +13,21 @@ from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike, read_toml
 from respirokit.identify.draws import Draws
 from respirokit.identify.fit import Fit
+from respirokit.keywords import not_used, suggesting
 from respirokit.model.expressions import names_in
 from respirokit.oed import Design, design
 from respirokit.oed.format import FOR_MODELS, DesignFile
 from respirokit.oed.measuring import require_time_course
 from respirokit.oed.refusals import Indistinguishable, Unidentified
 from respirokit.oed.resolving import earlier_or_model
+from respirokit.respirometry.design.command import analyse_command
 from respirokit.respirometry.design.limits import (
     PLACE,
     RESTS_ON_A_MISFIT,
     WEIGHT_OF_TARGET,
     Allowance,
     setup_after,
+    unused_limits,
     weakest,
     with_a_sample,
 )
@@ -39,6 +42,7 @@ _EFFORT_FOR_PARAMETERS, _EFFORT_FOR_MODELS = 0.4, 0.15
 _ROBUST_DRAWS = 12
 
 
+@suggesting
 def next_experiment(
     source: Respirogram | Fit,
     *,
@@ -85,7 +89,9 @@ def next_experiment(
         (doses or 1) > 1 or gap or robust or posterior is not None or alone is False or stock or pipette
     )
     if isinstance(source, Respirogram) and not takes_a_schedule(source, bool(of_a_schedule)):
-        return next_test(source, allowed, target, seed)
+        idle = [not_used("effort", "every choice for this test is tried")] * (effort is not None)
+        single = next_test(source, allowed, target, seed)
+        return single._noting(*idle, *unused_limits(allowed, source.fit, single))
     if share is not None:
         raise InputError("--share is for a test that was analysed with --sample-share, and has one sample.")
     alone = isinstance(source, Respirogram) if alone is None else alone
@@ -93,8 +99,9 @@ def next_experiment(
     planner = _Planner(source, allowed, {key: value for key, value in options.items() if value is not None})
     found = None if target or isinstance(source, Fit) else planner.for_rivals(source)
     found = found or planner.for_parameter(target)
-    steps = () if isinstance(source, Fit) else _analysing(found)
-    return replace(found._noting(*planner.notes), _closing_steps=steps)
+    steps = () if isinstance(source, Fit) else _analysing(source, found)
+    idle = list(unused_limits(allowed, source if isinstance(source, Fit) else source.fit, found))
+    return replace(found._noting(*planner.notes, *idle), _closing_steps=steps)
 
 
 class _Planner:
@@ -113,7 +120,8 @@ class _Planner:
             self.notes.append(RESTS_ON_A_MISFIT.format(source.verdict.best))
 
     def _design(self, fits: list[Fit], aim: Mapping[str, Any]) -> Design:
-        keys = setup_after(fits, self.allowed)
+        # An analysis had to guess its dose times. The protocol has the new ones noted.
+        keys = setup_after(fits, self.allowed, rough=isinstance(self.source, Fit))
         keys["values"] = {name: x for name, x in keys["values"].items() if name not in aim["estimate"]}
         return design(place=PLACE, draws=_ROBUST_DRAWS, **keys, **{**aim, **self.options})
 
@@ -161,7 +169,7 @@ class _Planner:
                 )
 
 
-def _analysing(found: Design) -> tuple[str, ...]:
+def _analysing(entry: Respirogram, found: Design) -> tuple[str, ...]:
     """The predicted gain is that of one fit to all pulses, whose times and sizes are known."""
     doses, size = found.doses, found._study.file.bench.dose
     if found._study.counts_earlier:
@@ -173,7 +181,7 @@ def _analysing(found: Design) -> tuple[str, ...]:
     lead = "Fit all pulses together, at the times that you noted" + (
         "" if size else " and with the doses in mg/L"
     )
-    return (f"{lead}: respirokit analyse FILE --joint --pulse {times} --dose {sizes}",)
+    return (f"{lead}: {analyse_command(entry, '--joint --pulse', times, '--dose', sizes)}",)
 
 
 def design_after(source: Respirogram | Fit, file: PathLike, *, seed: int = 0, **keys: Any) -> Design:

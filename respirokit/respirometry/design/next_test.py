@@ -20,6 +20,7 @@ from respirokit.oed.resolving import resolve
 from respirokit.oed.scoring import Memory
 from respirokit.oed.study import Study
 from respirokit.parallel.task import one_blas_thread
+from respirokit.respirometry.design.command import analyse_command
 from respirokit.respirometry.design.limits import (
     PLACE,
     RESTS_ON_A_MISFIT,
@@ -252,10 +253,8 @@ class _Planner:
         elif "dose_multiple" in settings:
             steps.append(f"{when}, add {percent(settings['dose_multiple'])} of the earlier dose.")
         noted = ", with the time that you noted" * bool(rest)
-        return (
-            *steps,
-            f"Analyse it{noted}: {' '.join(['respirokit analyse FILE --test', self.test.name, *options])}",
-        )
+        command = analyse_command(self.entry, "--test", self.test.name, *options)
+        return (*steps, f"Analyse it{noted}: {command}")
 
     def _notes(self, best: Choice) -> Iterator[str]:
         entry = self.entry

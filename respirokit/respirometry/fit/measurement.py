@@ -5,6 +5,7 @@ from collections.abc import Collection
 from respirokit.data.record import KINDS
 from respirokit.errors import InputError, unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.respirometry.instruments import instrument_for
 from respirokit.respirometry.instruments.equations import DOSE, UPTAKE, Measurement, uptake_output
@@ -14,6 +15,7 @@ TERMS = ("lag", "drift", "DO_0", "probe", "drop", "step", "air")
 __all__ = ["DOSE", "TERMS", "UPTAKE", "measured_model", "uptake_output"]
 
 
+@suggesting
 def measured_model(
     model: Model | PathLike,
     kind: str,

@@ -6,6 +6,7 @@ import numpy as np
 
 from respirokit.errors import unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.results import Array
 from respirokit.simulate.steady import stability
@@ -16,6 +17,7 @@ from respirokit.simulate.steady.search import MOST_LISTED, MOST_SEARCHED, Found,
 from respirokit.simulate.steady.system import constants_of, failed_checks, system_of
 
 
+@suggesting
 def steady(
     model: Model | PathLike,
     values: Mapping[str, float] | None = None,

@@ -8,6 +8,7 @@ import numpy as np
 
 from respirokit.errors import SimulationError, unknown_name
 from respirokit.files import PathLike
+from respirokit.keywords import suggesting
 from respirokit.model.model import Model, load_model
 from respirokit.results import Array, Grid, Result
 from respirokit.simulate.steady import stability
@@ -72,6 +73,7 @@ class Linearisation(Result):
         )
 
 
+@suggesting
 def linearise(model: Model | PathLike, at: Mapping[str, float] | None = None) -> Linearisation:
     """Around the states `at`, the others at their initial values; by default the steady state reached."""
     model = load_model(model)

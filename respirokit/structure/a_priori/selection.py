@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from respirokit.keywords import suggesting
 from respirokit.results import Array, Grid, Result
 from respirokit.structure.a_priori import area, inflection, n4sid, neural, tanh
 from respirokit.structure.a_priori.shape import MODELS, CannotTell, Shape, shape_of, without_lag
@@ -67,6 +68,7 @@ class APriori(Result):
         return {"ranking": self.ranking, "votes": {key: vote.to_dict() for key, vote in self.votes.items()}}
 
 
+@suggesting
 def a_priori(time: ArrayLike, our: ArrayLike) -> APriori:
     """Judge the kinetics from the shape of one pulse of exogenous OUR, in any units.
 
