@@ -48,8 +48,15 @@ def one_record(shares: tuple[float, float], seed: int, index: int) -> str:
         rate += monod(time, share * demand, lasts * rng.uniform(0.2, 0.7), between(rng, 0.02, 0.15))
     noisy = rate + rate.max() * between(rng, 0.005, 0.04) * rng.standard_normal(time.size)
     record = rk.Record(time + 8, smoothed(noisy, rng), "min", "mg/L/min", source="simulated", kind="our-ex")
-    verdict = rk.analyse(record, pulses=[8.0]).respirograms[0].verdict
-    return "set aside" if RICH in verdict.set_aside else "chosen" if verdict.best == RICH else "outscored"
+    try:
+        verdict = rk.analyse(record).respirograms[0].verdict
+    except rk.InputError:
+        return "refused"
+    if RICH in verdict.set_aside:
+        return "set aside"
+    if not verdict.fits_data:
+        return "none fits"
+    return "chosen" if verdict.best == RICH else "a rival" if RICH in verdict.rivals else "outscored"
 
 
 def main() -> None:
@@ -58,9 +65,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int, default=2)
     options = parser.parse_args()
-    outcomes = ("chosen", "set aside", "outscored")
+    outcomes = ("chosen", "set aside", "a rival", "outscored", "none fits", "refused")
     print(f"Double Monod on {options.records} simulated, smoothed records a row:\n")
-    print(f"| Second substrate | {' | '.join(outcomes)} |\n|---|---|---|---|")
+    print(f"| Second substrate | {' | '.join(outcomes)} |\n|---|{'---|' * len(outcomes)}")
     for name, shares in SHARES.items():
         found = Counter(
             each(partial(one_record, shares, options.seed), range(options.records), options.workers)

@@ -34,6 +34,11 @@ _FITS_AS_WELL = 4.0
 _ROWS_PER_PARAMETER = 8
 # Smoothing and a probe's response bend a curve by at least, and at most, these shares of its range.
 _SLIGHT_CHANGE = (0.005, 0.02)
+# From benchmarks/slight_change.py, whose records played no part in choosing those shares.
+_RISK_OF_SETTING_ASIDE = (
+    "On simulated smoothed records, that rule drops about half of the real second substrates that hold "
+    "under 5% of the demand, and 1 in 40 of the larger ones."
+)
 
 
 @dataclass(frozen=True)
@@ -123,7 +128,8 @@ class Verdict(Result):
             "too little to trust under correlated noise"
             for name, change in self.set_aside.items()
         ]
-        return f"{best} describes the data best, on {self.evidence} evidence: {'; '.join(causes)}."
+        text = f"{best} describes the data best, on {self.evidence} evidence: {'; '.join(causes)}."
+        return f"{text} {_RISK_OF_SETTING_ASIDE}" if self.set_aside else text
 
     @property
     def warnings(self) -> tuple[str, ...]:  # type: ignore[override]

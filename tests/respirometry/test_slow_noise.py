@@ -5,6 +5,7 @@ import pytest
 import respirograms as made
 from closed_forms import ar1
 from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 import respirokit as rk
 from respirokit.respirometry.bench import Bench
@@ -43,6 +44,14 @@ def test_slow_noise_gives_no_dose(name, kind):
         except rk.InputError as error:
             said.append(str(error))
     assert any("no pulse found" in text and "slow noise" in text for text in said)
+
+
+@pytest.mark.parametrize("first", [4.0, 8.0])
+def test_a_long_smoothed_pulse_that_leaps_from_rest(first):
+    rate = made.dosed(lambda t: np.exp(-((t / 32) ** 5)) + 0.4 * np.exp(-((t / 14) ** 4)), T, first)
+    noisy = rate + 0.003 * np.random.default_rng(0).standard_normal(T.size)
+    _, onsets = recognised(made.record(T, lfilter([0.2], [1, -0.8], noisy), sd=0))
+    assert [onset.time for onset in onsets] == pytest.approx([first], abs=0.4)
 
 
 def test_noise_that_looks_like_switched_air_gives_no_dose():

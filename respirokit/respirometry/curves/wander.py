@@ -19,6 +19,9 @@ from respirokit.results import Array
 # Noise spans about six of its standard deviations, and a random walk about nine of those of its last third.
 # Fewer than 1 in 1000 records of slow noise end at their bottom, with a peak this many times that third's.
 _ABOVE_REST, _RESTING_PART, _FEWEST_AT_REST = 16.0, 3, 5
+# In standard deviations of the stretch before. A random walk rises by about 1.4, and a smooth wave from its
+# trough by 8.
+_LEAP, _FEWEST_AHEAD = 25.0, 12
 # In -2 log L. With its time and shape free, a response gains about 12 on noise alone, and this much in
 # about 1 of 1000 records. A part that was picked for its height has to gain the second.
 _DECISIVE, _DECISIVE_IN_A_PART = 40.0, 50.0
@@ -42,6 +45,8 @@ def stands_out(trace: Trace, onsets: Sequence[Onset]) -> bool:
     starts = np.searchsorted(time, [onset.time for onset in onsets[1:]]).tolist()
     edges = list(pairwise([0, *starts, time.size]))
     if comes_to_rest(activity, edges) or (trace.kind != "do" and dies_away(activity, trace.kind == "our-ex")):
+        return True
+    if onsets and leaps_from_rest(activity, int(np.searchsorted(time, onsets[0].time))):
         return True
     # Many pulses together look like a wave, so the tallest are also tried alone, with some rows ahead.
     alone = [activity[max(a - (b - a) // 4, 0) : b] for a, b in edges if starts and b - a >= FEWEST_SAMPLES]
@@ -69,6 +74,12 @@ def comes_to_rest(activity: Array, edges: Sequence[tuple[int, int]]) -> bool:
     level = smoothed(activity, 2 * (activity.size // 150) + 1)
     height, depth = level.max() - rest.mean(), rest.mean() - level.min()
     return bool(height > _ABOVE_REST * max(rest.std(ddof=1), depth / 3))
+
+
+def leaps_from_rest(activity: Array, row: int) -> bool:
+    """Whether the record is quiet up to this row, and then rises far within a third of that time."""
+    rest, after = activity[:row], activity[row : row + row // 3]
+    return bool(row >= _FEWEST_AHEAD and after.max(initial=-np.inf) - rest.mean() > _LEAP * rest.std(ddof=1))
 
 
 def dies_away(rate: Array, from_zero: bool) -> bool:
