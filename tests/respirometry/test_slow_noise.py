@@ -46,12 +46,13 @@ def test_slow_noise_gives_no_dose(name, kind):
     assert any("no pulse found" in text and "slow noise" in text for text in said)
 
 
-@pytest.mark.parametrize("first", [4.0, 8.0])
-def test_a_long_smoothed_pulse_that_leaps_from_rest(first):
-    rate = made.dosed(lambda t: np.exp(-((t / 32) ** 5)) + 0.4 * np.exp(-((t / 14) ** 4)), T, first)
-    noisy = rate + 0.003 * np.random.default_rng(0).standard_normal(T.size)
+def test_a_leap_from_rest_is_proof_enough(monkeypatch):
+    """The search for a response misses about 1 in 200 such long, smoothed pulses."""
+    monkeypatch.setattr("respirokit.respirometry.curves.wander.sets_in", lambda *_: False)
+    rate = made.dosed(lambda t: np.exp(-((t / 32) ** 5)), T, 6.0)
+    noisy = rate + 0.01 * np.random.default_rng(0).standard_normal(T.size)
     _, onsets = recognised(made.record(T, lfilter([0.2], [1, -0.8], noisy), sd=0))
-    assert [onset.time for onset in onsets] == pytest.approx([first], abs=0.4)
+    assert [onset.time for onset in onsets] == pytest.approx([6.0], abs=0.4)
 
 
 def test_noise_that_looks_like_switched_air_gives_no_dose():

@@ -21,7 +21,7 @@ from respirokit.results import Array
 _ABOVE_REST, _RESTING_PART, _FEWEST_AT_REST = 16.0, 3, 5
 # In standard deviations of the stretch before. A random walk rises by about 1.4, and a smooth wave from its
 # trough by 8.
-_LEAP, _FEWEST_AHEAD = 25.0, 12
+_LEAP, _FEWEST_AHEAD = 40.0, 12
 # In -2 log L. With its time and shape free, a response gains about 12 on noise alone, and this much in
 # about 1 of 1000 records. A part that was picked for its height has to gain the second.
 _DECISIVE, _DECISIVE_IN_A_PART = 40.0, 50.0
