@@ -186,7 +186,8 @@ def _days(stamps: Stamps, order: str) -> Array:
     year = year + np.where(year < 69, 2000, np.where(year < 100, 1900, 0))
     valid = (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(valid, 12 * (year - 1970) + month - 1, 0).astype(int).astype("datetime64[M]")
-    start, end = (edge.astype("datetime64[D]").astype(float) for edge in (months, months + 1))
+    edges = (months, months + np.timedelta64(1, "M"))
+    start, end = (edge.astype("datetime64[D]").astype(float) for edge in edges)
     return np.where(valid & (start + day <= end), start + day - 1, np.nan)
 
 
