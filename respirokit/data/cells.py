@@ -51,7 +51,7 @@ def _rows(lines: list[str], layout: Layout, log: Log) -> Iterator[tuple[int, lis
                 "quotes around a cell with a comma.",
                 number,
             )
-        if any(cells) and line not in top:
+        if not all(map(is_missing, cells)) and line not in top:
             yield number, [*cells, *[""] * width][:width]
 
 

@@ -81,6 +81,11 @@ def test_what_is_unclear_is_refused(sheet, text, message):
         sheet(text)
 
 
+def test_a_row_of_dashes_is_no_sample(sheet):
+    (sample,), _ = sheet("file,dose (mg/L),date\n,-,-\na,12.5,2024-05-30")
+    assert sample.options == {"dose": [12.5]}
+
+
 def test_date_order_and_a_misspelt_heading(sheet):
     (sample,), (warning,) = sheet("file,biomas,date\na,1,01/02/2024", date_order="dmy")
     assert sample.date == dt.datetime(2024, 2, 1)
