@@ -32,15 +32,15 @@ def concentrations(model: Model) -> list[str]:
     ]
 
 
-def negative_concentrations(model: Model, times: Array, states: Mapping[str, Array]) -> list[str]:
+def negative_concentrations(
+    model: Model, given: Mapping[str, float], times: Array, states: Mapping[str, Array]
+) -> list[str]:
     """A state that starts below zero is a difference, and is left alone."""
     order = np.argsort(times)
     curves = {name: states[name][order] for name in concentrations(model)}
     largest = max((np.abs(curve).max() for curve in curves.values()), default=0.0)
-    initial, values = (
-        model.equations().initial,
-        {**model.values, **{n: i.value for n, i in model.inputs.items()}},
-    )
+    initial = model.equations().initial
+    values = {**model.values, **{name: one.value for name, one in model.inputs.items()}, **given}
     found = []
     for name, curve in curves.items():
         below = curve < -max(_OWN_SHARE * np.abs(curve).max(), _SHARE_OF_LARGEST * largest)

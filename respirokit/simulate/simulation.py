@@ -79,7 +79,11 @@ class Simulation(_Trajectories, Result):
             return self.notes
         run = self if self._simulator.states else self._simulator._recording_states().run(self.values)
         failed = failed_checks(self.model, self._simulator.experiment, self.values, run.states)
-        return (*self.notes, *failed, *negative_concentrations(self.model, self.time, run.states))
+        return (
+            *self.notes,
+            *failed,
+            *negative_concentrations(self.model, self.values, self.time, run.states),
+        )
 
     def continued(self) -> Model:
         """The model with this run's parameter values, starting from its last states."""

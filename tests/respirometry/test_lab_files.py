@@ -131,3 +131,18 @@ def test_what_was_recognised_can_be_overruled_but_not_with_nonsense(lab, cli):
     assert "asked for" in entry.remarks[0]
     assert "Did you mean 'decay'" in cli("analyse", path, "--test", "dekay").err
     assert "Change --instrument" in cli("analyse", path, "--instrument", "closed").err
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [("wastewater_on_off", 8103), ("wastewater_on_off", 8104), ("acetate_cumulative", 8105)],
+    ids=["a spell of air between two rows", "rest before a large sample", "a step in coarse slopes"],
+)
+def test_rough_slopes_give_no_second_dose_and_no_growth(kind, seed, tmp_path):
+    run = simulate(kind, seed)
+    run.write(tmp_path / "record.csv")
+    (entry,) = rk.analyse(tmp_path / "record.csv", **run.keywords, recommend=False).respirograms
+    assert entry.test == run.test
+    name = next(iter(run.truth))
+    assert entry.answers[name].value == pytest.approx(run.truth[name], rel=0.15)
+    assert not [text for text in entry.warnings if "goes below zero" in text]

@@ -71,14 +71,20 @@ def rates_of_total(time: Array, used: Array) -> Rates:
     return Rates.through(*slopes(time, used, piece), time, piece)
 
 
-def onsets_in(trace: Trace, rates: Rates) -> list[Onset]:
+def onsets_in(trace: Trace, rates: Rates, sample_share: float | None = None) -> list[Onset]:
     level = rates.sustained(trace.minute)
     rest, top = float(np.quantile(level, 0.05)), float(level.max())
+    # A dip below the resting rate is a slip of the slopes, and the way back up is no dose.
+    level = np.maximum(level, rest)
     if top - rest < _SHARE_OF_BASELINE * abs(rest):
         raise no_pulse(trace)
     threshold, room = _SHARE_OF_RANGE * (top - rest), max(2 * rates.resolution, TRANSIENT * trace.minute)
     rises, onsets = rises_in(level, threshold), []
-    if level[: max(level.size // 100, 2)].max() > rest + threshold:
+    first = float(level[: max(level.size // 100, 2)].max())
+    # Ahead of a sample, the undiluted sludge rests at a higher rate than the one that the record ends on.
+    undiluted = rises and sample_share and (first - threshold) * (1 - sample_share) < rest
+    waits = undiluted and np.median(level[: rises[0][0] + 1]) > first - threshold / 2
+    if first > rest + threshold and not waits:
         onsets.append(Onset(opening(trace), True, False, rates.resolution))
         if rises and level[: rises[0][0] + 1].max() - level[rises[0][0]] < threshold:
             rises.pop(0)

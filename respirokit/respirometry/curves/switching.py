@@ -61,6 +61,9 @@ def switching(trace: Trace) -> Switching:
         on_at_first = bool(times[0] <= trace.time[0])
         room = max(1.5 * trace.minute, 3 * usual_step(trace.time))
         logged = Switching(tuple(np.maximum.accumulate(times[on_at_first:]).tolist()), on_at_first, room)
+    elif missed := _between_rows(logged, spells, trace):
+        more = [time for spell in missed for time in spell.fit(kLa, tau)[1:]]
+        logged = replace(logged, times=tuple(sorted([*logged.times, *more])))
     logged = replace(logged, probe_tau=tau)
     # A swing that the noise could almost make shows its time only roughly.
     clear = [spell.climbing for spell in spells if spell.swing > min(_CLEAR * found.noise, found.span / 4)]
@@ -144,6 +147,21 @@ class _Spell:
         best = int(misfits.argmin())
         began = float(on[best, 0]) if self.late is None else float(self.ons.mean())
         return max(float(misfits[best]), 1e-300), began, float(off[best, 0])
+
+
+def _between_rows(logged: Switching, spells: list[_Spell], trace: Trace) -> list[_Spell]:
+    """The full rises of DO that the column lacks, if its spells are so short that one can miss every row."""
+    phases = logged.phases(trace.time[0], trace.time[-1])
+    if min((end - start for start, end, on in phases if on), default=np.inf) > 1.5 * usual_step(trace.time):
+        return []
+    usual = np.median([spell.swing for spell in spells])
+    return [
+        spell
+        for spell in spells
+        if spell.is_whole
+        and spell.swing > 0.7 * usual
+        and any(not on and start < spell.ons[0] and spell.offs[-1] < end for start, end, on in phases)
+    ]
 
 
 def _on_a_timer(found: Switching, trace: Trace, clear: Array) -> Switching:

@@ -84,7 +84,7 @@ class Instrument(ABC):
         return rates_of_total(clean.time, self.sign * clean.values)
 
     def onsets(self, trace: Trace, bench: Bench) -> list[Onset]:
-        return onsets_in(trace, self.rates(trace))
+        return onsets_in(trace, self.rates(trace), bench.sample_share)
 
     def beyond_noise(self, trace: Trace, onsets: Sequence[Onset]) -> bool:
         """Whether slow noise could not have given these doses. It gives no total that keeps growing."""

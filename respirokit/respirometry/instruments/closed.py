@@ -104,7 +104,7 @@ class Closed(OxygenProbe):
         """A dose that came while the air was on may have come at any time during that."""
         found, phases = [], switching(trace).phases(trace.time[0], trace.time[-1])
         level = (rates := self.rates(trace)).sustained(trace.minute)
-        for onset in onsets_in(trace, rates):
+        for onset in onsets_in(trace, rates, bench.sample_share):
             near = (
                 end - start
                 for start, end, on in phases

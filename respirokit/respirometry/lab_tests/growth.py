@@ -37,7 +37,10 @@ class Growth(LabTest):
             return None
         fifths = np.array([np.median(part) for part in np.array_split(climb, 5)])
         steady = (np.diff(fifths) > 0).all() and fifths[4] - fifths[2] > 0.7 * (fifths[2] - fifths[0])
-        if steady and fifths[4] > _LEAST_GROWTH * fifths[0] > 0:
+        # Slopes over long pieces smear the step of an ordinary dose over two of them.
+        share = (climb - climb.min()) / (np.ptp(climb) or 1.0)
+        gradual = np.sum(abs(share - 0.5) < 0.4) * usual_step(rates.time) > 2 * rates.resolution
+        if steady and gradual and fifths[4] > _LEAST_GROWTH * fifths[0] > 0:
             return Finding(f"the uptake keeps climbing for {minutes / 60:.1f} hours", settled=False)
         return None
 
