@@ -34,6 +34,8 @@ _FITS_AS_WELL = 4.0
 _ROWS_PER_PARAMETER = 8
 # Smoothing and a probe's response bend a curve by at least, and at most, these shares of its range.
 _SLIGHT_CHANGE = (0.005, 0.02)
+# Any smoothing leaves less than this share of the noise white. A record that keeps it was not bent that way.
+_WHITE_IF_UNSMOOTHED = 1 / 3
 # From benchmarks/slight_change.py, whose records played no part in choosing those shares.
 _RISK_OF_SETTING_ASIDE = (
     "On simulated smoothed records, that rule drops about half of the real second substrates that hold "
@@ -229,12 +231,14 @@ def _slight_gains(
         # White noise hides no misfit.
         (noise,) = leader.noise.values()
         slow_share = 1.0 if noise.partial else noise.ar1_share + noise.wave_share
+        least, most = _SLIGHT_CHANGE
+        limits = (least * (1 - slow_share < _WHITE_IF_UNSMOOTHED), most)
         for simple, rich in sorted(nested):
             curve, moves = leader.fitted, moving(leader.fitted)
             change = math.sqrt(np.mean((residuals[simple] - residuals[rich])[moves] ** 2))
             unexplained = math.sqrt(slow_share * np.mean(residuals[rich][moves] ** 2))
             slight = change < np.clip(
-                math.inf if rich in minor else unexplained, *np.multiply(_SLIGHT_CHANGE, np.ptp(curve))
+                math.inf if rich in minor else unexplained, *np.multiply(limits, np.ptp(curve))
             )
             if slight and scores[rich].bic < scores[simple].bic:
                 found[rich] = change / float(np.ptp(curve))

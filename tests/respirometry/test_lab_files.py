@@ -146,3 +146,10 @@ def test_rough_slopes_give_no_second_dose_and_no_growth(kind, seed, tmp_path):
     name = next(iter(run.truth))
     assert entry.answers[name].value == pytest.approx(run.truth[name], rel=0.15)
     assert not [text for text in entry.warnings if "goes below zero" in text]
+
+
+def test_a_shoulder_that_is_small_beside_the_samples_drop_of_do(tmp_path):
+    run = simulate("saturating_aerated", 8209)
+    run.write(tmp_path / "record.csv")
+    (entry,) = rk.analyse(tmp_path / "record.csv", **run.keywords, recommend=False).respirograms
+    assert entry.selected == "saturating-hydrolysis"
