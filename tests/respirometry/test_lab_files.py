@@ -148,8 +148,13 @@ def test_rough_slopes_give_no_second_dose_and_no_growth(kind, seed, tmp_path):
     assert not [text for text in entry.warnings if "goes below zero" in text]
 
 
-def test_a_shoulder_that_is_small_beside_the_samples_drop_of_do(tmp_path):
-    run = simulate("saturating_aerated", 8209)
+@pytest.mark.parametrize(
+    ("kind", "seed", "model"),
+    [("saturating_aerated", 8209, "saturating-hydrolysis"), ("ammonium_on_off", 8205, "nitrification")],
+    ids=["a shoulder that is small beside the drop of DO", "a sawtooth is no set point"],
+)
+def test_records_that_a_rule_could_mistake(kind, seed, model, tmp_path):
+    run = simulate(kind, seed)
     run.write(tmp_path / "record.csv")
     (entry,) = rk.analyse(tmp_path / "record.csv", **run.keywords, recommend=False).respirograms
-    assert entry.selected == "saturating-hydrolysis"
+    assert entry.selected == model

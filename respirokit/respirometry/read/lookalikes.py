@@ -82,8 +82,12 @@ def _has_set_points(record: Record) -> bool:
     """A pulse also has plateaus, but it returns to where it began."""
     if record.time.size < 200:
         return False
-    level = np.array([np.median(part) for part in np.array_split(record.values, 60)])
+    parts = np.array_split(record.values, 60)
+    level = np.array([np.median(part) for part in parts])
     span = float(np.quantile(level, 0.95) - level.min())
+    # The medians of a sawtooth can be level too, but DO is not held there.
+    if np.median([np.ptp(part) for part in parts]) > span:
+        return False
     flat = np.abs(level[2:] - level[:-2]) < _FLAT * span
     held = np.sort(level[1:-1][flat])
     groups = np.split(held, np.flatnonzero(np.diff(held) > 2.5 * _FLAT * span) + 1)
