@@ -38,8 +38,8 @@ _SLIGHT_CHANGE = (0.005, 0.02)
 _WHITE_IF_UNSMOOTHED = 1 / 3
 # From benchmarks/slight_change.py, whose records played no part in choosing those shares.
 _RISK_OF_SETTING_ASIDE = (
-    "On simulated smoothed records, that rule drops about half of the real second substrates that hold "
-    "under 5% of the demand, and 1 in 40 of the larger ones."
+    "On simulated smoothed records, that rule drops 2 in 5 of the real second substrates that hold "
+    "under 5% of the demand, and 1 in 25 of the larger ones."
 )
 
 
