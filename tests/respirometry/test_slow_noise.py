@@ -55,6 +55,12 @@ def test_a_leap_from_rest_is_proof_enough(monkeypatch):
     assert [onset.time for onset in onsets] == pytest.approx([6.0], abs=0.4)
 
 
+@pytest.mark.parametrize("model", ["haldane", "monod-growth", "nitrite-oxidation"])
+def test_a_record_that_opens_with_its_pulse_and_rests_briefly_or_never(model):
+    for seed in range(6):
+        assert len(recognised(rk.datasets.simulated(model, seed=seed).record)[1]) == 1
+
+
 def test_noise_that_looks_like_switched_air_gives_no_dose():
     said = []
     for seed in range(6):

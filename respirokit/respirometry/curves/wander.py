@@ -13,15 +13,15 @@ from itertools import pairwise, product
 import numpy as np
 
 from respirokit.respirometry.curves.pulses import Onset, smoothed
-from respirokit.respirometry.read.trace import FEWEST_SAMPLES, Trace
+from respirokit.respirometry.read.trace import FEWEST_SAMPLES, Trace, white_noise
 from respirokit.results import Array
 
 # Noise spans about six of its standard deviations, and a random walk about nine of those of its last third.
 # Fewer than 1 in 1000 records of slow noise end at their bottom, with a peak this many times that third's.
 _ABOVE_REST, _RESTING_PART, _FEWEST_AT_REST = 16.0, 3, 5
-# In standard deviations of the stretch before. A random walk rises by about 1.4, and a smooth wave from its
-# trough by 8.
-_LEAP, _FEWEST_AHEAD = 40.0, 12
+# In standard deviations of the quiet stretch. A random walk rises by about 2, and a smooth wave from its
+# trough by 8 within a third of that stretch and by 30 within as long again. A final rest may be a sixth.
+_LEAP, _FEWEST_AHEAD, _SHORT_REST = 40.0, 12, 6
 # In -2 log L. With its time and shape free, a response gains about 12 on noise alone, and this much in
 # about 1 of 1000 records. A part that was picked for its height has to gain the second.
 _DECISIVE, _DECISIVE_IN_A_PART = 40.0, 50.0
@@ -44,9 +44,13 @@ def stands_out(trace: Trace, onsets: Sequence[Onset]) -> bool:
     activity, time = _without_spikes(trace)
     starts = np.searchsorted(time, [onset.time for onset in onsets[1:]]).tolist()
     edges = list(pairwise([0, *starts, time.size]))
-    if comes_to_rest(activity, edges) or (trace.kind != "do" and dies_away(activity, trace.kind == "our-ex")):
+    if comes_to_rest(activity, edges) or (trace.kind != "do" and dies_away(activity)):
         return True
-    if onsets and leaps_from_rest(activity, int(np.searchsorted(time, onsets[0].time))):
+    ahead, last = int(np.searchsorted(time, onsets[0].time)) if onsets else 0, time.size // _SHORT_REST
+    # Read backwards, a substrate that runs out leaps from rest too.
+    if leaps_from_rest(activity, ahead, ahead // 3) or leaps_from_rest(activity[::-1], last, last):
+        return True
+    if trace.kind == "our-ex" and stays_above_zero(activity):
         return True
     # Many pulses together look like a wave, so the tallest are also tried alone, with some rows ahead.
     alone = [activity[max(a - (b - a) // 4, 0) : b] for a, b in edges if starts and b - a >= FEWEST_SAMPLES]
@@ -76,21 +80,35 @@ def comes_to_rest(activity: Array, edges: Sequence[tuple[int, int]]) -> bool:
     return bool(height > _ABOVE_REST * max(rest.std(ddof=1), depth / 3))
 
 
-def leaps_from_rest(activity: Array, row: int) -> bool:
-    """Whether the record is quiet up to this row, and then rises far within a third of that time."""
-    rest, after = activity[:row], activity[row : row + row // 3]
+def leaps_from_rest(activity: Array, row: int, reach: int) -> bool:
+    """Whether the record is quiet up to this row, and then rises far within `reach` rows."""
+    rest, after = activity[:row], activity[row : row + reach]
     return bool(row >= _FEWEST_AHEAD and after.max(initial=-np.inf) - rest.mean() > _LEAP * rest.std(ddof=1))
 
 
-def dies_away(rate: Array, from_zero: bool) -> bool:
-    """For a record that opens with its pulse and ends too soon: the rate halves and never turns back.
-
-    One that is counted `from_zero` need not halve, since noise would not hold it so far above zero.
-    """
+def _block_means(rate: Array) -> tuple[Array, float]:
+    """And their scatter by white noise; zero where blocks are too short to tell that from a random walk."""
     level = np.array([part.mean() for part in np.array_split(rate, min(rate.size, _BLOCKS))])
-    rebound = float(np.max(level - np.minimum.accumulate(level)))
-    highest = level[0] if from_zero else level[0] / 2
-    return bool(-_REBOUND * level[0] < level[-1] < highest and rebound < _REBOUND * np.ptp(level))
+    rows = rate.size / level.size
+    return level, white_noise(rate) / math.sqrt(rows) * (rows >= _FEWEST_AT_REST)
+
+
+def _never_turns_back(level: Array, scatter: float) -> bool:
+    return bool(np.max(level - np.minimum.accumulate(level)) < _REBOUND * np.ptp(level) + 2.5 * scatter)
+
+
+def stays_above_zero(rate: Array) -> bool:
+    """An exogenous rate that lies further above zero than it moves, and only falls or runs straight."""
+    level, scatter = _block_means(rate)
+    rows = np.arange(level.size)
+    straight = np.std(level - np.polynomial.Polynomial.fit(rows, level, 1)(rows)) < 1.5 * scatter
+    return bool(level.min() > np.ptp(level) and (straight or _never_turns_back(level, scatter)))
+
+
+def dies_away(rate: Array) -> bool:
+    """For a record that opens with its pulse and ends too soon: the rate halves and never turns back."""
+    level, scatter = _block_means(rate)
+    return bool(-_REBOUND * level[0] < level[-1] < level[0] / 2 and _never_turns_back(level, scatter))
 
 
 def are_regular(stretches: Sequence[tuple[Array, Array]], degree: int) -> bool:
