@@ -23,9 +23,16 @@ def mistimed(experiment: Experiment, shifts: Mapping[int, float]) -> Experiment:
 
 def timing_effects(problem: Problem, x: Array) -> Iterator[Array]:
     """The change of the prediction for one standard deviation of each uncertain dose time."""
-    for i, experiment in enumerate(problem.experiments):
-        for j, dose in enumerate(experiment.doses):
-            if dose.time_sd:
-                experiments = list(problem.experiments)
-                experiments[i] = mistimed(experiment, {j: STEP * dose.time_sd})
-                yield (problem.replace(experiments=experiments).predict(x) - problem.predict(x)) / STEP
+    uncertain = [
+        (i, {j: STEP * dose.time_sd})
+        for i, experiment in enumerate(problem.experiments)
+        for j, dose in enumerate(experiment.doses)
+        if dose.time_sd
+    ]
+    if not uncertain:
+        return
+    on_time = problem.predict(x)
+    for i, shift in uncertain:
+        experiments = list(problem.experiments)
+        experiments[i] = mistimed(experiments[i], shift)
+        yield (problem.replace(experiments=experiments).predict(x) - on_time) / STEP

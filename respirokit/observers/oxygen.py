@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 from dataclasses import replace
 from typing import Any
@@ -85,13 +84,13 @@ def online_our(
     kLa and DO_eq, where not given, come from the recovery of DO at the end of the record. The
     noise's `sigma` and `correlation_time` come from the record too, where not given.
     """
-    from respirokit.data.reader import read
+    from respirokit.data.reader import READING_DEFAULTS, read
 
-    defaults = {name: p.default for name, p in list(inspect.signature(read).parameters.items())[1:]}
-    reason = "a Record is read already. Give it to `read`"
-    notes = unused(reading, defaults, reason, keywords_of(online_our)) if isinstance(data, Record) else []
-    if not isinstance(data, Record):
-        require_known(reading, [*keywords_of(online_our), *defaults], "online_our")
+    own, notes = keywords_of(online_our), []
+    if isinstance(data, Record):
+        notes = unused(reading, READING_DEFAULTS, "a Record is read already. Give it to `read`", own)
+    else:
+        require_known(reading, [*own, *READING_DEFAULTS], "online_our")
     record = data if isinstance(data, Record) else read(data, **{"kind": "do", **reading})
     place = record.source or "The record"
     if record.kind not in (None, "do") or units.is_rate(record.unit):

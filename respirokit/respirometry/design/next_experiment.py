@@ -22,6 +22,7 @@ from respirokit.oed.refusals import Indistinguishable, Unidentified
 from respirokit.oed.resolving import earlier_or_model
 from respirokit.respirometry.design.command import analyse_command
 from respirokit.respirometry.design.limits import (
+    LOWEST_DO,
     PLACE,
     RESTS_ON_A_MISFIT,
     WEIGHT_OF_TARGET,
@@ -51,7 +52,7 @@ def next_experiment(
     duration: float | None = None,
     doses: int | None = None,
     gap: float | None = None,
-    lowest_do: float = 2.0,
+    lowest_do: float = LOWEST_DO,
     dose: float | None = None,
     volume: float | None = None,
     stock: float | None = None,
@@ -70,7 +71,8 @@ def next_experiment(
 
     total: the most substrate, as a multiple of what was given: 1 for a schedule, else 3.
     share: the largest share of a sample (0.6). duration: as before for a schedule, else at most twice that.
-    doses, gap: the most doses (5), and the least time between two. lowest_do: in mg/L, where DO is modelled.
+    doses, gap: the most doses (5), and the least time between two.
+    lowest_do: in mg/L (2), where DO is modelled.
     dose: in mg COD/L, what the first earlier dose added, if the analysis was not told. With it, the reactor's
     `volume` (L) and the `stock` (mg COD/L), amounts are in mL, and in steps of `pipette` (mL).
     target: the parameter to tighten, even if there are rivals.
